@@ -1,0 +1,1 @@
+"""From a sensor log to arrays, estimates and a report."""

@@ -1,0 +1,73 @@
+"""The choices that settle what a file leaves open."""
+
+from dataclasses import dataclass
+from typing import Literal, get_args
+from zoneinfo import ZoneInfo
+
+DateOrder = Literal["day-first", "month-first", "year-first"]
+TimeUnit = Literal["ns", "us", "ms", "s", "min", "h", "d", "excel"]
+DecimalMark = Literal[".", ","]
+
+_DELIMITER_NAMES = {"tab": "\t", "\\t": "\t", "space": " ", "comma": ",", "semicolon": ";"}
+
+
+@dataclass(frozen=True, kw_only=True)
+class ReadOptions:
+    """How to read a table. Each field is the flag of the same name, and is detected when left out."""
+
+    encoding: str | None = None
+    """Text encoding, such as utf-8 or cp1251."""
+    delimiter: str | None = None
+    """The character between fields, or tab, space, comma or semicolon."""
+    decimal: DecimalMark | None = None
+    """The decimal mark. The other one may group thousands."""
+    header_row: int | None = None
+    """The line that holds the column names, counted from 1."""
+    no_header: bool = False
+    """The file has no column names. Choose columns by number, from 1."""
+    sheet: str | None = None
+    """The sheet of a workbook, by name or by number from 1."""
+    date_order: DateOrder | None = None
+    """How to read a date such as 03/04/2024."""
+    time_format: str | None = None
+    """A strptime format for the time, such as '%d.%m.%Y %Hh%M'."""
+    time_unit: TimeUnit | None = None
+    """The unit of a numeric or epoch time. 'excel' means a spreadsheet's serial dates."""
+    timezone: str | None = None
+    """The zone of dates that state none, such as Europe/Prague or UTC."""
+    missing: tuple[str | float, ...] = ()
+    """Values that mean 'no reading', such as -9999."""
+
+    def __post_init__(self) -> None:
+        missing = (self.missing,) if isinstance(self.missing, str | int | float) else tuple(self.missing)
+        object.__setattr__(self, "missing", missing)
+        if self.delimiter is not None:
+            delimiter = _DELIMITER_NAMES.get(self.delimiter.lower(), self.delimiter)
+            if len(delimiter) != 1 or delimiter in '"\r\n\0':
+                raise ValueError(f"--delimiter must be one character, tab or space, not {self.delimiter!r}.")
+            object.__setattr__(self, "delimiter", delimiter)
+        for flag, value, kind in (
+            ("--decimal", self.decimal, DecimalMark),
+            ("--date-order", self.date_order, DateOrder),
+            ("--time-unit", self.time_unit, TimeUnit),
+        ):
+            if value is not None and value not in get_args(kind):
+                raise ValueError(f"{flag} must be one of {get_args(kind)}, not {value!r}.")
+        if self.header_row is not None and self.header_row < 1:
+            raise ValueError(f"--header-row counts from 1, but is {self.header_row}.")
+        if self.header_row is not None and self.no_header:
+            raise ValueError("Give --header-row or --no-header, not both.")
+        if self.time_format is not None and self.time_unit is not None:
+            raise ValueError("Give --time-format or --time-unit, not both.")
+        if self.encoding is not None:
+            try:
+                "a".encode(self.encoding)
+            except (LookupError, ValueError):
+                raise ValueError(f"--encoding {self.encoding!r} is not a known text encoding.") from None
+        if self.timezone is not None:
+            try:
+                ZoneInfo(self.timezone)
+            except (KeyError, ValueError, OSError):
+                raise ValueError(
+                    f"--timezone {self.timezone!r} is unknown. Use a name such as Europe/Prague or UTC."
+                ) from None

@@ -1,0 +1,92 @@
+"""Reading a sheet of an xlsx workbook as rows of text."""
+
+import datetime as dt
+import io
+import warnings
+import zipfile
+from collections.abc import Iterator
+from contextlib import contextmanager
+from itertools import islice
+from typing import Any
+
+from ..._extras import require
+from .account import Account, shown
+from .layout import HEAD_ROWS, Record
+from .limits import check_size
+from .options import ReadOptions
+
+_SHEET_ROWS = 2**20
+
+
+def split_sheet(data: bytes, options: ReadOptions, account: Account) -> Iterator[Record]:
+    """The rows of the chosen sheet, with their row numbers."""
+    account.row_word = "row"
+    with _damage_reported(account), zipfile.ZipFile(io.BytesIO(data)) as archive:
+        size = sum(member.file_size for member in archive.infolist())
+        archive.getinfo("[Content_Types].xml")
+    check_size(f"{account.source}, unpacked", size=size)
+    openpyxl = require("openpyxl", extra="excel", purpose="Reading an xlsx file")
+    with _damage_reported(account):
+        book = openpyxl.load_workbook(io.BytesIO(data), read_only=True, data_only=True)
+        sheets = {sheet.title: sheet for sheet in book.worksheets}
+        for sheet in sheets.values():
+            sheet.reset_dimensions()  # Some programs store a wrong extent, which would cut rows off.
+        filled = [
+            title
+            for title, sheet in sheets.items()
+            if sheet.sheet_state == "visible" and any(map(any, islice(sheet.values, HEAD_ROWS)))
+        ]
+    title = account.how["sheet"] = _choose(list(sheets), filled, options.sheet, account)
+    return _records(sheets[title], options.decimal or ".", account)
+
+
+def _choose(titles: list[str], filled: list[str], wanted: str | None, account: Account) -> str:
+    listed = ", ".join(map(shown, titles))
+    if wanted is None:
+        if not filled:
+            raise account.error("is empty.")
+        if len(filled) > 1:
+            account.warn(f"has sheets {listed}; {shown(filled[0])} was read. Choose another with --sheet.")
+        return filled[0]
+    by_key = {str(i + 1): title for i, title in enumerate(titles)}
+    by_key |= {title.strip().casefold(): title for title in titles}
+    key = str(wanted).strip().casefold()
+    if key not in by_key:
+        raise account.error(f"has no --sheet {shown(wanted)}. Its sheets are {listed}.")
+    return by_key[key]
+
+
+def _records(sheet: Any, decimal: str, account: Account) -> Iterator[Record]:
+    rows, line = sheet.values, 0
+    while True:
+        with _damage_reported(account):
+            chunk = list(islice(rows, HEAD_ROWS))
+        if not chunk:
+            return
+        for row in chunk:
+            line += 1
+            yield line, [_text(value, decimal) for value in row]
+        if line > _SHEET_ROWS:
+            raise account.error(f"has more than the {_SHEET_ROWS:,} rows that a sheet can hold.")
+
+
+def _text(value: object, decimal: str) -> str:
+    """A typed cell as text that reads back to the same value."""
+    if value is None:
+        return ""
+    if isinstance(value, float):
+        return repr(value).replace(".", decimal)
+    if isinstance(value, dt.timedelta):
+        minutes, seconds = divmod(value.total_seconds(), 60)
+        return f"{minutes // 60:.0f}:{minutes % 60:02.0f}:{seconds:06.3f}"
+    return str(value)
+
+
+@contextmanager
+def _damage_reported(account: Account) -> Iterator[None]:
+    """Damage surfaces from the zip, XML and workbook layers as almost any exception."""
+    try:
+        with warnings.catch_warnings(action="ignore", category=UserWarning):
+            yield
+    except Exception as error:
+        raise account.error("is not a readable xlsx workbook. Save it again as xlsx or CSV.") from error
