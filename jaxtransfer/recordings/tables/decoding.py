@@ -31,7 +31,7 @@ def to_utf8(data: bytes, encoding: str | None, names: Sequence[str], account: Ac
         raise account.error(f"is not {chosen} text. Change --encoding, or leave it out.", line) from None
     # A logger that loses power leaves NUL padding, and DOS programs end a file with Ctrl-Z.
     text = text.lstrip("\ufeff").rstrip("\0\x1a")
-    if "\0" in text[:1024]:
+    if text[:1024].count("\0") > max(1, len(text[:1024]) / 10):
         raise account.error("is not a text table, xlsx or Parquet. If it is text, give its --encoding.")
     return text.encode(errors="replace")
 

@@ -67,6 +67,9 @@ def find_layout(head: list[Record], wanted: Sequence[str], options: ReadOptions,
         names[0] = names[0].removeprefix("# ")
         if account.how.get("delimiter") == " " and names[0] == "#":
             names = names[1:]
+        if account.how.get("delimiter") == "," and _width(names) <= max(numeric, default=0) < len(names):
+            message = "numbers lie past the last named column. Check for decimal commas that are not quoted."
+            account.warn(message, head[header][0])
         names = names[: max(_width(names), max(numeric, default=0) + 1)]
     names = [name or str(i + 1) for i, name in enumerate(names)]
     return Layout(names, (units + [""] * len(names))[: len(names)], start, frozenset(numeric))
@@ -110,7 +113,7 @@ def _by_shape(rows: list[list[str]], width: int) -> int | None:
     for position, row in enumerate(rows):
         names = {cell for cell in row if is_word(cell)}
         spans = sum(map(bool, row)) > 1 or (len(row) > 1 and not row[0]) or width == 1
-        if names and spans:
+        if names and spans and not is_data(row[0]):
             units = sum(bool(_UNIT.fullmatch(name[:100])) for name in names)
             only_units = units == len(names) and position - 1 in scores
             scores[position] = (

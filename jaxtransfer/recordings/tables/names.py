@@ -9,8 +9,8 @@ _NAMES_LISTED = 40
 
 
 def folded(name: str) -> str:
-    """A name without its case, stray spaces or comment sign."""
-    return " ".join(unicodedata.normalize("NFKC", name).casefold().lstrip("# ").split())
+    """A name without its case, stray spaces or comment sign. An underscore counts as a space."""
+    return " ".join(unicodedata.normalize("NFKC", name).casefold().lstrip("# ").replace("_", " ").split())
 
 
 def find_column(wanted: str, names: Sequence[str], account: Account) -> int:

@@ -30,9 +30,10 @@ class NumberReader:
 
     def read(self, cells: np.ndarray, name: str, lines: np.ndarray) -> np.ndarray:
         """The float64 value of each cell, NaN where it holds no number."""
-        decimal = self._given or self._decimal(cells, name, lines)
+        commas = contains(cells, ",")
+        decimal = self._given or self._decimal(cells, commas, name, lines)
         self._account.how.setdefault("decimal", {})[name] = decimal
-        special = contains(cells, _OTHER[decimal]) | contains(cells, "_")
+        special = (commas if decimal == "." else contains(cells, ".")) | contains(cells, "_")
         simple = np.strings.replace(cells, ",", ".") if decimal == "," else cells.copy()
         simple[special | (cells == "")] = "nan"
         values = np.empty(len(cells))
@@ -46,12 +47,12 @@ class NumberReader:
         values[special] = [_number(cell, decimal) for cell in cells[special].tolist()]
         return values
 
-    def _decimal(self, cells: np.ndarray, name: str, lines: np.ndarray) -> str:
+    def _decimal(self, cells: np.ndarray, commas: np.ndarray, name: str, lines: np.ndarray) -> str:
         """The column's decimal mark: from its own cells, else from other columns, else by convention."""
-        marked = {mark: np.flatnonzero(contains(cells, mark)) for mark in _OTHER}
         delimiter = self._account.how.get("delimiter")
-        if not len(marked[","]) and delimiter in (",", None):
+        if not commas.any() and delimiter in (",", None):
             return "."
+        marked = {".": np.flatnonzero(contains(cells, ".")), ",": np.flatnonzero(commas)}
         kinds = _first_of_each(cells, marked["."][:1000]) | _first_of_each(cells, marked[","][:1000])
         if kinds.keys() == {"either"}:
             kinds = _first_of_each(cells, np.union1d(*marked.values()))

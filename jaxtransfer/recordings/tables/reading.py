@@ -124,7 +124,7 @@ def _open(
             raise account.error(message)
     if data.startswith(b"PK\x03\x04"):
         account.how["format"] = "xlsx"
-        records = split_sheet(data, options, account)
+        records = split_sheet(data, wanted, options, account)
     else:
         account.how["format"] = "text"
         records = split_text(to_utf8(data, options.encoding, wanted, account), options.delimiter, account)

@@ -60,8 +60,8 @@ def _from_text(
 ) -> np.ndarray:
     declared = [str(sentinel).strip() for sentinel in missing]
     for text in declared:
-        cells = cells.copy()
-        cells[cells == text] = ""
+        # Loggers print a sentinel with a point even where the readings have commas.
+        cells = np.where((cells == text) | (cells == f"{text}.0"), "", cells)
     values = numbers.read(cells, name, lines)
     empty = np.flatnonzero(np.isnan(values) & (cells != ""))
     spelled = pd.Series(cells[empty].astype(object), dtype=object).str.lower()

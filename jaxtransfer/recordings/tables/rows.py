@@ -1,8 +1,7 @@
 """Gathering chosen columns from rows of text."""
 
 from collections.abc import Iterator, Sequence
-from itertools import chain, islice
-from operator import itemgetter
+from itertools import chain, islice, pairwise
 
 import numpy as np
 
@@ -12,7 +11,7 @@ from .layout import HEAD_ROWS, Record, find_layout
 from .limits import check_size
 from .options import ReadOptions
 
-_CHUNK_ROWS = 500
+_CHUNK_ROWS = 256  # Small enough that rows die young, and cost the garbage collector little.
 
 
 class RowTable:
@@ -47,8 +46,9 @@ class RowTable:
         while chunk := list(islice(records, _CHUNK_ROWS)):
             numbers, rows = zip(*chunk, strict=True)
             lines.append(np.array(numbers))
+            by_column = list(islice(zip(*rows, strict=False), max(positions) + 1))
             for i, column in parts.items():
-                column.append(np.array(list(map(str.strip, map(itemgetter(i), rows))), dtype=TEXT))
+                column.append(np.array(list(map(str.strip, by_column[i])), dtype=TEXT))
         return np.concatenate(lines), {i: np.concatenate(parts.pop(i)) for i in list(parts)}
 
     def _filled(self, records: Iterator[Record]) -> Iterator[Record]:
@@ -70,7 +70,7 @@ class RowTable:
                 self._account.skip("comment", [line])
                 continue
             if len(row) < width:
-                if delimited and len(row) > 1:
+                if delimited and (len(row) > 1 or is_data(row[0])):
                     first_short, short = first_short or line, short + 1
                 row = row + [""] * (width - len(row))
             elif len(row) > width and delimited and any(row[width:]) and self._shifted(row):
@@ -85,6 +85,9 @@ class RowTable:
             self._account.warn(message, first_short)
 
     def _shifted(self, row: list[str]) -> bool:
-        """A remark at the end of a row moves nothing; a number out of its place does."""
+        """A remark at the end of a row moves nothing; a number out of its place, or cut in two, does."""
+        cut = any(a.lstrip("-").isdecimal() and b.isdecimal() for a, b in pairwise(row))
+        if cut and self._account.how["delimiter"] == "," and len(self.names) - 1 in self._layout.numeric:
+            return True
         last = len(self.names) - 1
         return any(map(is_data, row[last + (last in self._layout.numeric) :]))

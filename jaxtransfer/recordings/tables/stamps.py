@@ -18,6 +18,7 @@ _CLOCK = re.compile(
     r" *((?:UTC|GMT)? ?[-+]\d\d?:?(?:\d\d)?|[a-z]{1,5}\b)?",
     re.I,
 )
+_DAYS = re.compile(r"(\d{1,6}) days?,?")
 _DAY = 86400
 
 
@@ -77,6 +78,8 @@ def _parts(cell: str) -> tuple[str, float, float, str, str]:
         hour = hour % 12 + 12 * (half.lower() == "p")
     clock = 3600 * hour + 60 * minute + seconds if valid else np.nan
     date = f"{cell[: match.start()]} {cell[match.end() :]}".strip()
+    if "day" in date and (days := _DAYS.fullmatch(date)):
+        date, clock = "", clock + _DAY * int(days[1])
     return date, clock, float("0." + (decimals or millis or "0")), (zone or "").strip(), fields
 
 

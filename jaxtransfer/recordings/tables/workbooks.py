@@ -4,21 +4,25 @@ import datetime as dt
 import io
 import warnings
 import zipfile
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from itertools import islice
 from typing import Any
 
 from ..._extras import require
 from .account import Account, shown
+from .cells import is_data, is_word
 from .layout import HEAD_ROWS, Record
 from .limits import check_size
+from .names import folded
 from .options import ReadOptions
 
 _SHEET_ROWS = 2**20
 
 
-def split_sheet(data: bytes, options: ReadOptions, account: Account) -> Iterator[Record]:
+def split_sheet(
+    data: bytes, wanted: Sequence[str], options: ReadOptions, account: Account
+) -> Iterator[Record]:
     """The rows of the chosen sheet, with their row numbers."""
     account.row_word = "row"
     with _damage_reported(account), zipfile.ZipFile(io.BytesIO(data)) as archive:
@@ -31,23 +35,31 @@ def split_sheet(data: bytes, options: ReadOptions, account: Account) -> Iterator
         sheets = {sheet.title: sheet for sheet in book.worksheets}
         for sheet in sheets.values():
             sheet.reset_dimensions()  # Some programs store a wrong extent, which would cut rows off.
-        filled = [
-            title
-            for title, sheet in sheets.items()
-            if sheet.sheet_state == "visible" and any(map(any, islice(sheet.values, HEAD_ROWS)))
-        ]
-    title = account.how["sheet"] = _choose(list(sheets), filled, options.sheet, account)
+        fits = {
+            title: _fit(sheet, wanted) for title, sheet in sheets.items() if sheet.sheet_state == "visible"
+        }
+    best = max(fits.values(), default=None)
+    likely = [title for title, fit in fits.items() if fit == best]
+    title = account.how["sheet"] = _choose(list(sheets), likely, options.sheet, account)
     return _records(sheets[title], options.decimal or ".", account)
 
 
-def _choose(titles: list[str], filled: list[str], wanted: str | None, account: Account) -> str:
+def _fit(sheet: Any, wanted: Sequence[str]) -> tuple[int, bool, bool]:
+    """How many requested names a sheet's head holds, whether it has rows of data, and anything at all."""
+    rows = [[str(cell) for cell in row[:200] if cell is not None] for row in islice(sheet.values, 100)]
+    words = {folded(cell) for row in rows for cell in row if is_word(cell)}
+    keys = {folded(part) for name in wanted for part in (name, *name.split(","))}
+    return len(keys & words), any(sum(map(is_data, row)) > 1 for row in rows), any(rows)
+
+
+def _choose(titles: list[str], likely: list[str], wanted: str | None, account: Account) -> str:
     listed = ", ".join(map(shown, titles))
     if wanted is None:
-        if not filled:
-            raise account.error("is empty.")
-        if len(filled) > 1:
-            account.warn(f"has sheets {listed}; {shown(filled[0])} was read. Choose another with --sheet.")
-        return filled[0]
+        if not likely:
+            raise account.error(f"has no visible sheet. Choose one of {listed} with --sheet.")
+        if len(likely) > 1:
+            account.warn(f"has sheets {listed}; {shown(likely[0])} was read. Choose another with --sheet.")
+        return likely[0]
     by_key = {str(i + 1): title for i, title in enumerate(titles)}
     by_key |= {title.strip().casefold(): title for title in titles}
     key = str(wanted).strip().casefold()

@@ -34,6 +34,8 @@ FORMS = {
     "names": " T , X,Y  °c \n" + BODY,
     "odd minus": CLEAN.replace("-2", "−2"),
     "brackets": CLEAN.replace("-2", "(2)"),
+    "underscores": "t,x,y_°C\n" + BODY,
+    "stray NUL": "Tank\0 4\n" + CLEAN,
     "padding": CLEAN + "\0" * 50,
     **{f"gap {gap}": CLEAN.replace(",,", f",{gap},") for gap in ("NA", "n/a", "NaN", "null", "#N/A", "-")},
 }
@@ -116,6 +118,7 @@ def test_three_digits_after_a_mark(read, text, options, expected):
         ("t,x\n0,1,5\n1,2,5\n", "line 2: has 3 fields"),
         ('t,x,note\n0,1,"a\n1,2,b\n2,3,c\n', "line 2: a quotation mark"),
         ("t,x\n0,1\n1,-inf\n", "line 3.*infinite"),
+        ("t,x,note\n0,1,5,ok\n", "line 2: has 4 fields"),
         ("t,x\n0,1e999\n", "line 2.*infinite"),
         ("t,x\n0,1\ninf,1\n", "line 3.*infinite"),
         ("t,x\n0,on\n1,off\n", "line 2: 'on'.*not a number"),
@@ -139,6 +142,7 @@ def test_sentinels(read):
     declared = read(text, missing=("-9999",))
     assert_array_equal(declared.values[:, 0], [1.5, np.nan, 2.5])
     assert declared.warnings == []
+    assert_array_equal(read("t;x\n0;1,5\n1;-9999.0\n", missing=(-9999,)).values[:, 0], [1.5, np.nan])
     assert read("t,x\n0,990\n1,999\n2,1010\n").warnings == []
 
 
@@ -147,6 +151,22 @@ def test_an_unreadable_cell_is_a_reported_gap(read, cell):
     log = read(f"t,x\n0,1\n1,{cell}\n2,3\n")
     assert_array_equal(log.values[:, 0], [1, np.nan, 3])
     assert f"line 3: '{cell}'" in log.warnings[0]
+
+
+@pytest.mark.parametrize(
+    ("text", "warning"),
+    [("t,x,\n0,1,5,\n", "line 1: numbers lie past"), ("t,x\n0,1\n1", "line 3: has fewer")],
+)
+def test_ragged_rows_are_reported(read, text, warning):
+    assert warning in read(text).warnings[0]
+
+
+def test_a_remark_past_the_last_column_is_harmless(read):
+    assert read("t,x\n0,1.5,bumped\n1,2\n").values.tolist() == [[1.5], [2]]
+
+
+def test_a_bad_first_reading_is_not_a_header(read):
+    assert read("0,ERR\n1,1\n2,3\n", time=1, columns=2).lines.tolist() == [1, 2, 3]
 
 
 def test_size_limit(read, monkeypatch):

@@ -58,10 +58,12 @@ def test_workbook_with_sheets_title_and_split_time(tmp_path):
     check(log)
     assert log.lines.tolist() == [5, 6, 7]
     assert list_columns(path, options=options) == ["date", "clock", "x"]
-    with pytest.raises(ValueError, match="--sheet"):
-        read_log(path, time="date,clock", columns="x")
+    check(read_log(path, time="date,clock", columns="x"))
+    book.copy_worksheet(sheet)
+    book.save(path)
+    assert "--sheet" in read_log(path, time="date,clock", columns="x").warnings[0]
     with pytest.raises(ValueError, match="'Sheet', 'Data'"):
-        list_columns(path, options=ReadOptions(sheet="3"))
+        list_columns(path, options=ReadOptions(sheet="4"))
 
 
 @pytest.mark.parametrize(("kind", "module"), [("excel", "openpyxl"), ("parquet", "pyarrow")])
