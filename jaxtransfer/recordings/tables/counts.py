@@ -28,9 +28,7 @@ def unit_in(label: str) -> str | None:
     """The unit with which a label such as 'time_ms' or 'Time (min)' ends."""
     words = re.findall(r"[^\W\d_]+", label.lower())
     if words and ":" not in label:
-        return next(
-            (unit for unit, spelling in _SPELLINGS.items() if re.fullmatch(spelling, words[-1])), None
-        )
+        return next((unit for unit, spelling in _SPELLINGS.items() if re.fullmatch(spelling, words[-1])), None)
     return None
 
 

@@ -33,20 +33,14 @@ def read_days(texts: np.ndarray, lines: np.ndarray, order: str | None, account: 
         raise account.error(f"{shown(distinct[misfit])} is not a {tried} date. {fix}", first_lines[misfit])
     # Any 15/03/24 could be year-first. That is a rival only if it brings the dates closer together.
     spans = {name: np.ptp(days[name][dated]) for name in fitting}
-    if (
-        len(fitting) > 1
-        and "year-first" in fitting
-        and spans["year-first"] >= min(spans[n] for n in fitting[:-1])
-    ):
+    if len(fitting) > 1 and "year-first" in fitting and spans["year-first"] >= min(spans[n] for n in fitting[:-1]):
         fitting.pop()
     differing = np.flatnonzero(dated & np.any([days[name] != days[fitting[0]] for name in fitting], axis=0))
     if len(differing):
         text, line = distinct[differing[0]], first_lines[differing[0]]
         if fitting != ["day-first", "month-first"] or not re.match(r"\d+\. ?\d+\.", text):
             flags = " or ".join(f"--date-order {name}" for name in fitting)
-            raise account.error(
-                f"the date {shown(text)} is ambiguous, and no other settles it. Give {flags}.", line
-            )
+            raise account.error(f"the date {shown(text)} is ambiguous, and no other settles it. Give {flags}.", line)
         account.warn(f"{shown(text)} was read day-first, as is usual with dots. See --date-order.", line)
     account.how["date_order"] = fitting[0]
     return days[fitting[0]][codes]

@@ -56,9 +56,7 @@ def _unmarked(data: bytes, names: Sequence[str], account: Account) -> str:
     else:
         return "utf-8"
     head = data[:_SAMPLE_BYTES]
-    sample = b"\n".join(
-        line for line in data[start : start + _SAMPLE_BYTES].split(b"\n") if not line.isascii()
-    )
+    sample = b"\n".join(line for line in data[start : start + _SAMPLE_BYTES].split(b"\n") if not line.isascii())
     pages = [_likeliest(head, sample), "utf-8", *_CODE_PAGES]
     typed = [folded(name) for name in names if not name.isascii()]
     if typed:
@@ -67,8 +65,7 @@ def _unmarked(data: bytes, names: Sequence[str], account: Account) -> str:
             if all(name in text for name in typed):
                 return page
     account.warn(
-        f"is not valid UTF-8, and was read as {pages[0]}. "
-        "Numbers are unaffected; if names look wrong, give --encoding."
+        f"is not valid UTF-8, and was read as {pages[0]}. Numbers are unaffected; if names look wrong, give --encoding."
     )
     return pages[0]
 

@@ -48,9 +48,7 @@ def _records(data: bytes, delimiter: str, account: Account) -> Iterator[Record]:
 
 def _swallows_rows(row: list[str], delimiter: str) -> bool:
     """Whether a cell with line breaks holds rows of the table rather than a remark."""
-    return any(
-        sum(map(is_data, line.split(delimiter))) >= 2 for cell in row for line in cell.splitlines()[1:]
-    )
+    return any(sum(map(is_data, line.split(delimiter))) >= 2 for cell in row for line in cell.splitlines()[1:])
 
 
 def _detect(data: bytes) -> str:

@@ -53,9 +53,7 @@ class FrameTable:
             return self._frame.iloc[:, position]
         index = self._frame.index
         levels = [str(name) for name in index.names]
-        return pd.Series(
-            index.get_level_values(levels.index(self.names[position])) if index.nlevels > 1 else index
-        )
+        return pd.Series(index.get_level_values(levels.index(self.names[position])) if index.nlevels > 1 else index)
 
 
 class ParquetTable:

@@ -116,7 +116,5 @@ def _by_shape(rows: list[list[str]], width: int) -> int | None:
         if names and spans and not is_data(row[0]):
             units = sum(bool(_UNIT.fullmatch(name[:100])) for name in names)
             only_units = units == len(names) and position - 1 in scores
-            scores[position] = (
-                0 if only_units else min(_width(row), width, sum(map(bool, row)) + (not row[0]))
-            )
+            scores[position] = 0 if only_units else min(_width(row), width, sum(map(bool, row)) + (not row[0]))
     return max(reversed(scores), key=scores.__getitem__, default=None)

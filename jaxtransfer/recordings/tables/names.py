@@ -32,11 +32,7 @@ def find_column(wanted: str, names: Sequence[str], account: Account) -> int:
     if "header_row" in account.how:
         row = account.how["header_row"]
         found_at = f"The names come from {account.row_word} {row}" if row else "No header was found"
-        flags = (
-            "--header-row, --delimiter or --encoding"
-            if "delimiter" in account.how
-            else "--header-row or --sheet"
-        )
+        flags = "--header-row, --delimiter or --encoding" if "delimiter" in account.how else "--header-row or --sheet"
         message += f"\n{found_at}; if that is wrong, give {flags}."
     raise account.error(message)
 

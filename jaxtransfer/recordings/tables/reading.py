@@ -85,9 +85,7 @@ def read_log(source: Source, *, time: Names, columns: Names, options: ReadOption
         "skipped": account.skipped,
         "warnings": list(dict.fromkeys(account.warnings)),
     }
-    return Log(
-        account.source, seconds, times.origin, times.clock, original, names, values, lines, order, report
-    )
+    return Log(account.source, seconds, times.origin, times.clock, original, names, values, lines, order, report)
 
 
 def _listed(names: Names) -> list[str]:

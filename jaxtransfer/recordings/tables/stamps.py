@@ -36,9 +36,7 @@ def read_stamps(cells: np.ndarray, lines: np.ndarray, options: ReadOptions, acco
     zoned |= (np.strings.rfind(cells, "+") > 10) | (np.strings.rfind(cells, "-") > 10)
     whole, fraction = np.empty((2, len(cells)))
     for rows in (zoned, ~zoned):
-        stamps = pd.to_datetime(
-            pd.Series(texts[rows], dtype=object), format="ISO8601", utc=True, errors="coerce"
-        )
+        stamps = pd.to_datetime(pd.Series(texts[rows], dtype=object), format="ISO8601", utc=True, errors="coerce")
         whole[rows], fraction[rows] = split_stamps(stamps)
     others = cells[np.isnan(whole) & (cells != "")]
     if any(_CLOCK.search(cell[:100]) for cell in others.tolist()) and "-" in "".join(cells[:100].tolist()):
@@ -51,9 +49,7 @@ def _formatted(cells: np.ndarray, form: str, lines: np.ndarray, zone: str | None
     try:
         if "%" not in form:
             raise ValueError("it has no % field")
-        stamps = pd.to_datetime(
-            texts.mask(texts.isin(["now", "today"])), format=form, utc=True, errors="coerce"
-        )
+        stamps = pd.to_datetime(texts.mask(texts.isin(["now", "today"])), format=form, utc=True, errors="coerce")
     except (ValueError, re.error) as error:
         raise account.error(f"--time-format {shown(form)} is not valid: {error}.") from None
     whole, fraction = split_stamps(stamps)
@@ -70,9 +66,7 @@ def _parts(cell: str) -> tuple[str, float, float, str, str]:
         return cell, 0, 0, "", ""
     first, second, third, decimals, millis, half, zone = match.groups()
     fields = "h:m:s" if third else "m:s" if decimals else "h:m"
-    hour, minute, seconds = map(
-        int, ("0", first, second) if fields == "m:s" else (first, second, third or "0")
-    )
+    hour, minute, seconds = map(int, ("0", first, second) if fields == "m:s" else (first, second, third or "0"))
     valid = (minute < 60 or fields == "m:s") and seconds <= 60 and not (half and hour > 12)
     if half:
         hour = hour % 12 + 12 * (half.lower() == "p")
@@ -103,9 +97,7 @@ def _free_form(cells: np.ndarray, lines: np.ndarray, options: ReadOptions, accou
     whole = np.where(parts["clock"] <= _DAY, days * _DAY + clock, np.nan)
     unknown = sorted(set(parts["zone"][~zoned & ~np.isnan(whole)]) - {""})
     if unknown and options.timezone is None:
-        message = (
-            f"the zone {' or '.join(map(shown, unknown[:3]))} has no one meaning. Name it with --timezone."
-        )
+        message = f"the zone {' or '.join(map(shown, unknown[:3]))} has no one meaning. Name it with --timezone."
         line = lines[(parts["zone"] == unknown[-1]).argmax()]
         if len(unknown) > 1:
             raise account.error(message, line)

@@ -50,9 +50,7 @@ def read_times(
     """Parse a time column. `unit_label` is its cell in the unit row, if any."""
     if isinstance(column, pd.Series) and column.dtype.kind == "M":
         whole, fraction = split_stamps(column)
-        return on_calendar(
-            whole, fraction, column.dt.tz is not None, "dates", lines, options.timezone, account
-        )
+        return on_calendar(whole, fraction, column.dt.tz is not None, "dates", lines, options.timezone, account)
     if isinstance(column, pd.Series) and column.dtype.kind == "m":
         return Times(column.dt.total_seconds().to_numpy(float, na_value=np.nan), 0, "number", "durations")
     if options.time_format is not None or (isinstance(column, np.ndarray) and not _holds_numbers(column)):
@@ -92,27 +90,18 @@ def _holds_numbers(cells: np.ndarray) -> bool:
     return 2 * numeric >= len(sample)
 
 
-def _compact_dates(
-    values: np.ndarray, lines: np.ndarray, options: ReadOptions, account: Account
-) -> Times | None:
+def _compact_dates(values: np.ndarray, lines: np.ndarray, options: ReadOptions, account: Account) -> Times | None:
     """Read numbers such as 20240304103000 as dates, if every one of them is a date."""
     known = ~np.isnan(values)
     low, high = (f"{bound:.0f}" for bound in (values[known].min(), values[known].max()))
     form = _COMPACT.get(len(low))
-    if (
-        form is None
-        or len(high) != len(low)
-        or not "1970" <= low <= high < "2100"
-        or (values[known] % 1).any()
-    ):
+    if form is None or len(high) != len(low) or not "1970" <= low <= high < "2100" or (values[known] % 1).any():
         return None
     cells = as_text(pd.Series(values).astype("Int64"))
     times = read_stamps(cells, lines, replace(options, time_format=form), account)
     if np.isnan(times.seconds[known]).any():
         return None
     if len(low) == 10:
-        message = (
-            f"{low} may be a date and an hour, or epoch seconds. Give --time-format {form} or --time-unit s."
-        )
+        message = f"{low} may be a date and an hour, or epoch seconds. Give --time-format {form} or --time-unit s."
         raise account.error(message, lines[np.nanargmin(values)])
     return times

@@ -20,9 +20,7 @@ from .options import ReadOptions
 _SHEET_ROWS = 2**20
 
 
-def split_sheet(
-    data: bytes, wanted: Sequence[str], options: ReadOptions, account: Account
-) -> Iterator[Record]:
+def split_sheet(data: bytes, wanted: Sequence[str], options: ReadOptions, account: Account) -> Iterator[Record]:
     """The rows of the chosen sheet, with their row numbers."""
     account.row_word = "row"
     with _damage_reported(account), zipfile.ZipFile(io.BytesIO(data)) as archive:
@@ -35,9 +33,7 @@ def split_sheet(
         sheets = {sheet.title: sheet for sheet in book.worksheets}
         for sheet in sheets.values():
             sheet.reset_dimensions()  # Some programs store a wrong extent, which would cut rows off.
-        fits = {
-            title: _fit(sheet, wanted) for title, sheet in sheets.items() if sheet.sheet_state == "visible"
-        }
+        fits = {title: _fit(sheet, wanted) for title, sheet in sheets.items() if sheet.sheet_state == "visible"}
     best = max(fits.values(), default=None)
     likely = [title for title, fit in fits.items() if fit == best]
     title = account.how["sheet"] = _choose(list(sheets), likely, options.sheet, account)

@@ -50,9 +50,7 @@ def test_any_bytes(read, start, rest):
 
 @settings(quick, max_examples=4 * quick.max_examples)
 @given(
-    times=st.sampled_from(TIMES).flatmap(
-        lambda times: st.lists(st.sampled_from(times), min_size=1, max_size=4)
-    ),
+    times=st.sampled_from(TIMES).flatmap(lambda times: st.lists(st.sampled_from(times), min_size=1, max_size=4)),
     delimiter=st.sampled_from(",;\t"),
     edits=st.lists(st.tuples(st.integers(0, 200), st.integers(0, 2), pieces), max_size=4),
     options=options,

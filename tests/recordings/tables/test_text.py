@@ -78,9 +78,7 @@ def test_rows_past_the_head_are_all_read(read):
     assert_array_equal(log.values[:, 0], np.arange(1700) / 7)
 
 
-@pytest.mark.parametrize(
-    ("name", "page"), [("Температура", "cp1251"), ("výška ř", "cp1250"), ("温度", "gbk")]
-)
+@pytest.mark.parametrize(("name", "page"), [("Температура", "cp1251"), ("výška ř", "cp1250"), ("温度", "gbk")])
 def test_a_typed_name_settles_the_code_page(read, name, page):
     log = read(f"t,{name}\n0,1\n".encode(page), columns=[name])
     assert (log.names, log.warnings) == ((name,), [])

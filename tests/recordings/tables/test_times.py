@@ -56,9 +56,7 @@ def test_epochs(read, scale):
     assert (log.origin, log.seconds.tolist(), log.clock) == (UNIX[0], STEPS, "utc")
 
 
-@pytest.mark.parametrize(
-    "text", ["1710287970000000001", "1710287970.000000001", "2024-03-12T23:59:30.000000001Z"]
-)
+@pytest.mark.parametrize("text", ["1710287970000000001", "1710287970.000000001", "2024-03-12T23:59:30.000000001Z"])
 def test_nanoseconds_survive_alignment(read, text):
     assert read(table([text])).seconds_on(read(table(UNIX))).tolist() == [1e-9]
 

@@ -1,0 +1,1 @@
+"""Small-matrix algebra, and the translation that lets it vectorise across runs."""
