@@ -1,0 +1,253 @@
+"""Distributions, which serve as noise law, prior and predictor alike."""
+
+import math
+from dataclasses import KW_ONLY
+from typing import Any, Self
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxtransfer import _checks as checks
+from jaxtransfer._tree import Node, array
+from jaxtransfer.linalg import small
+
+
+class Law(Node):
+    """What every distribution offers. The private methods act on one run at one step."""
+
+    def _sized(self, size: int, name: str) -> Self:
+        """This law in `size` dimensions, with shorthands written out and a mean."""
+        raise NotImplementedError
+
+    def _moments(self) -> "Gaussian":
+        """The Gaussian with this law's mean and covariance."""
+        raise NotImplementedError
+
+    def _draw(self, normals: Array) -> Array:
+        """Turn standard normals, (..., `normals_needed(size)`), into draws of this law."""
+        raise NotImplementedError
+
+    def _log_density(self, deviation: Array, present: Array) -> Array:
+        """The marginal log density of the present components, at deviations (..., size) from the mean."""
+        raise NotImplementedError
+
+
+def normals_needed(size: int) -> int:
+    """Every law is a transform of this many normals, so that all laws can share random numbers."""
+    return size + size % 2
+
+
+def _mean(mean: Any, name: str) -> Any:
+    return None if mean is None else checks.floats(mean, f"mean of {name}", gaps=True)
+
+
+def _matrix(value: Any, mean: Any, name: str) -> Any:
+    matrix = checks.floats(value, name, gaps=True)
+    if matrix.ndim >= 2 and matrix.shape[-1] == matrix.shape[-2] and matrix.size:
+        checks.covariance(matrix, name)
+    elif not matrix.size or (matrix.ndim >= 2 and (mean is None or mean.shape != matrix.shape)):
+        raise ValueError(f"{name} must be a number, a diagonal or square matrices, got shape {matrix.shape}")
+    elif not checks.traced(matrix) and (matrix < 0).any():
+        raise ValueError(f"{name} must be positive semi-definite, got the variance {np.nanmin(matrix):g}")
+    return matrix
+
+
+def sized_mean(mean: Any, size: int, name: str) -> Any:
+    if mean is None:
+        return np.zeros(size)
+    if mean.ndim == 0:
+        return checks.namespace(mean).full(size, mean)
+    checks.last_axes(mean, f"mean of {name}", (size,))
+    return mean
+
+
+def _sized_matrix(matrix: Any, mean: Any, size: int, name: str) -> Any:
+    xp = checks.namespace(matrix)
+    diagonals = mean is not None and matrix.shape == mean.shape != (size, size) and matrix.shape[-1:] == (size,)
+    if matrix.ndim == 0 or matrix.shape == (size,) or diagonals:
+        return xp.where(np.eye(size, dtype=bool), matrix[..., None], 0)
+    if matrix.shape[-2:] != (size, size):
+        raise ValueError(
+            f"{name} must have a covariance of shape (), ({size},) or (..., {size}, {size}), got {matrix.shape}"
+        )
+    return matrix
+
+
+def _distance(matrix: Array, deviation: Array, present: Array) -> tuple[Array, Array, Array]:
+    """Squared Mahalanobis distance, log determinant and dimension, over the present components."""
+    precision, pivots = small.inverse(matrix, present)
+    deviation = jnp.where(present, deviation, 0)
+    squared = ((deviation @ precision) * deviation).sum(-1)
+    return squared, jnp.log(pivots).sum(), present.sum(dtype=matrix.dtype)
+
+
+def normal_log_density(squared: Array, log_determinant: Array, size: Array) -> Array:
+    return -(squared + log_determinant + size * math.log(2 * math.pi)) / 2
+
+
+def inverse_dof(dof: Any) -> Array:
+    """1 / dof, with a finite slope at infinity."""
+    return small.reciprocal(jnp.asarray(dof), jnp.isfinite(dof))
+
+
+class Gaussian(Law):
+    """The normal distribution N(mean, cov).
+
+    A number for `cov` is that multiple of the identity, and a vector is that diagonal. Leading
+    axes are steps, and before those, runs.
+
+    >>> jt.Gaussian([1.0, 4.0], mean=[0.0, 10.0]).mean
+    array([ 0., 10.])
+    """
+
+    cov: Any = array(2)
+    _: KW_ONLY
+    mean: Any = array(1, default=None)
+
+    def __post_init__(self) -> None:
+        mean = _mean(self.mean, "Gaussian")
+        self._set(mean=mean, cov=_matrix(self.cov, mean, "cov of Gaussian"))
+
+    def _sized(self, size: int, name: str) -> Self:
+        return self._with(cov=_sized_matrix(self.cov, self.mean, size, name), mean=sized_mean(self.mean, size, name))
+
+    def _moments(self) -> "Gaussian":
+        return self
+
+    def _draw(self, normals: Array) -> Array:
+        return self.mean + normals[..., : len(self.mean)] @ small.square_root(self.cov).T
+
+    def _log_density(self, deviation: Array, present: Array) -> Array:
+        return normal_log_density(*_distance(self.cov, deviation, present))
+
+
+class StudentT(Law):
+    """The multivariate Student-t distribution: N(mean, s * scale), with one s ~ dof / chi2(dof).
+
+    `scale` takes the same forms as a Gaussian's `cov`. An infinite `dof` gives that Gaussian.
+
+    >>> jt.StudentT(100.0, dof=1).dof
+    1.0
+    """
+
+    scale: Any = array(2)
+    _: KW_ONLY
+    dof: Any = array(0)
+    mean: Any = array(1, default=None)
+
+    def __post_init__(self) -> None:
+        mean = _mean(self.mean, "StudentT")
+        dof = checks.number(self.dof, "dof", positive=True, infinite=True)
+        self._set(mean=mean, dof=dof, scale=_matrix(self.scale, mean, "scale of StudentT"))
+
+    def _sized(self, size: int, name: str) -> Self:
+        scale = _sized_matrix(self.scale, self.mean, size, name)
+        return self._with(scale=scale, mean=sized_mean(self.mean, size, name))
+
+    def _moments(self) -> Gaussian:
+        if not checks.traced(self.dof) and self.dof <= 2:
+            raise ValueError(f"a StudentT source needs dof above 2 to have a covariance, got {self.dof}")
+        return Gaussian._unchecked(cov=self.scale / (1 - 2 / self.dof), mean=self.mean)
+
+    def _draw(self, normals: Array) -> Array:
+        # The radius of a bivariate t has a closed-form quantile, and given the earlier pairs the
+        # next is bivariate t again, with two more degrees of freedom. So no rejection is needed.
+        tail, pairs, used = inverse_dof(self.dof), [], 0.0
+        for i in range(0, normals.shape[-1], 2):
+            pair = normals[..., i : i + 2]
+            exponent = (pair * pair).sum(-1, keepdims=True) * tail / (1 + i * tail)
+            stretch = jnp.where(exponent > 0, jnp.expm1(exponent) * small.reciprocal(exponent), 1)
+            pairs.append(pair * jnp.sqrt(stretch * (1 + used * tail) / (1 + i * tail)))
+            used = used + (pairs[-1] ** 2).sum(-1, keepdims=True)
+        return core(self)._draw(jnp.concatenate(pairs, -1))
+
+    def _log_density(self, deviation: Array, present: Array) -> Array:
+        squared, log_determinant, size = _distance(self.scale, deviation, present)
+        tail = inverse_dof(self.dof)
+        dof = 1 / jnp.where(tail > 0, tail, 1)
+        # The two log-gammas cancel for a large dof, where the series takes over.
+        exact = lax.lgamma((dof + size) / 2) - lax.lgamma(dof / 2) - size / 2 * jnp.log(dof / 2)
+        series = size * (size - 2) * tail * (1 / 4 - (size - 1) * tail / 12)
+        normaliser = jnp.where(tail > 1e-3, exact, series)
+        penalty = jnp.where(tail > 0, (dof + size) * jnp.log1p(squared * tail), squared)
+        return normaliser + normal_log_density(penalty, log_determinant, size)
+
+
+def core(law: Any) -> Gaussian:
+    """The Gaussian of which a Student-t law is a scale mixture; for any other law, its moments."""
+    return Gaussian._unchecked(cov=law.scale, mean=law.mean) if isinstance(law, StudentT) else law._moments()
+
+
+def degrees_of_freedom(law: Law) -> Any:
+    """None for a law whose scale is fixed."""
+    return law.dof if isinstance(law, StudentT) else None
+
+
+class Uniform(Law):
+    """Independent components, each uniform on mean ± half_width.
+
+    >>> jt.Uniform(1e-3).half_width
+    array(0.001)
+    """
+
+    half_width: Any = array(1)
+    _: KW_ONLY
+    mean: Any = array(1, default=None)
+
+    def __post_init__(self) -> None:
+        half_width = checks.floats(self.half_width, "half_width", gaps=True)
+        if not checks.traced(half_width) and (half_width < 0).any():
+            raise ValueError(f"half_width must be non-negative, got {np.nanmin(half_width):g}")
+        self._set(half_width=half_width, mean=_mean(self.mean, "Uniform"))
+
+    def _sized(self, size: int, name: str) -> Self:
+        width = self.half_width
+        width = checks.namespace(width).full(size, width) if width.ndim == 0 else width
+        checks.last_axes(width, f"half_width of {name}", (size,))
+        return self._with(half_width=width, mean=sized_mean(self.mean, size, name))
+
+    def _moments(self) -> Gaussian:
+        width = self.half_width[..., None]
+        cov = checks.namespace(width).where(np.eye(width.shape[-2], dtype=bool), width**2 / 3, 0)
+        return Gaussian._unchecked(cov=cov, mean=self.mean)
+
+    def _draw(self, normals: Array) -> Array:
+        unit = lax.erf(normals[..., : len(self.mean)] / math.sqrt(2))
+        return self.mean + self.half_width * jnp.clip(unit, -1, 1)
+
+    def _log_density(self, deviation: Array, present: Array) -> Array:
+        inside = jnp.abs(deviation) <= self.half_width
+        terms = jnp.where(inside, -jnp.log(2 * jnp.where(present, self.half_width, 1)), -jnp.inf)
+        return jnp.where(present, terms, 0).sum(-1)
+
+
+class Empirical(Law):
+    """Equally weighted samples, (..., samples, size), as a particle filter publishes them.
+
+    Filters that need moments use `mean` and `cov`, which default to those of the samples.
+
+    >>> jt.Empirical([[1.0], [3.0]]).cov
+    array([[1.]])
+    """
+
+    samples: Any = array(2)
+    _: KW_ONLY
+    mean: Any = array(1, default=None)
+    cov: Any = array(2, default=None)
+
+    def __post_init__(self) -> None:
+        samples = checks.floats(self.samples, "samples", gaps=True)
+        if samples.ndim < 2 or not samples.size:
+            raise ValueError(f"samples must have shape (..., samples, size), got {samples.shape}")
+        mean = samples.mean(-2) if self.mean is None else _mean(self.mean, "Empirical")
+        spread = samples - samples.mean(-2, keepdims=True)
+        cov = spread.mT @ spread / samples.shape[-2] if self.cov is None else self.cov
+        self._set(samples=samples, mean=mean, cov=_matrix(cov, mean, "cov of Empirical"))
+
+    def _sized(self, size: int, name: str) -> Self:
+        checks.last_axes(self.samples, f"samples of {name}", (size,))
+        return self._with(**vars(self._moments()._sized(size, name)))
+
+    def _moments(self) -> Gaussian:
+        return Gaussian._unchecked(cov=self.cov, mean=self.mean)

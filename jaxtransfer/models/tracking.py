@@ -1,0 +1,58 @@
+"""Nonlinear motion and sensors for tracking in the plane."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array
+from jax.tree_util import Partial
+
+from jaxtransfer import _checks as checks
+
+
+def coordinated_turn(dt: Any = None) -> Callable[..., Array]:
+    """The transition of (x, y, vx, vy, turn rate) along a circular arc, or a line at rate 0.
+
+    Without `dt`, the time step is the input: pass `inputs=` the steps' lengths.
+
+    >>> jt.models.coordinated_turn(2.0)(jnp.array([0.0, 0.0, 1.0, 0.0, 0.0])).tolist()
+    [2.0, 0.0, 1.0, 0.0, 0.0]
+    """
+    return Partial(_turn_by_input) if dt is None else Partial(_turn, checks.number(dt, "dt"))
+
+
+def _turn_by_input(state: Array, inputs: Array | None = None) -> Array:
+    if inputs is None:
+        raise ValueError("coordinated_turn() has no dt, so inputs must give the length of each step")
+    return _turn(inputs[0], state)
+
+
+def _turn(dt: Any, state: Array) -> Array:
+    if state.shape != (5,):
+        raise ValueError(f"coordinated_turn needs the state (x, y, vx, vy, turn rate), got shape {state.shape}")
+    x, y, vx, vy, rate = state
+    half = rate * dt / 2
+    sin, cos = jnp.sin(half), jnp.cos(half)
+    # The chord has length speed * dt * sin(half) / half, and points along the half-way heading.
+    straight, square = jnp.abs(half) < 1e-2, half * half
+    series = 1 - square / 6 * (1 - square / 20 * (1 - square / 42))
+    chord = dt * jnp.where(straight, series, sin / jnp.where(straight, 1, half))
+    ux, uy = cos * vx - sin * vy, sin * vx + cos * vy
+    return jnp.stack([x + chord * ux, y + chord * uy, cos * ux - sin * uy, sin * ux + cos * uy, rate])
+
+
+def range_bearing(position: Any = (0.0, 0.0)) -> Callable[[Array], Array]:
+    """The range and bearing from `position` of the first two states. Give the model `angles=(1,)`.
+
+    >>> jt.models.range_bearing()(jnp.array([0.0, 2.0])).round(3).tolist()
+    [2.0, 1.571]
+    """
+    position = checks.floats(position, "position")
+    if position.shape != (2,):
+        raise ValueError(f"position must have shape (2,), got {position.shape}")
+    return Partial(_range_bearing, position)
+
+
+def _range_bearing(position: Any, state: Array) -> Array:
+    east, north = state[:2] - position
+    return jnp.stack([jnp.sqrt(east * east + north * north), jnp.arctan2(north, east)])
