@@ -1,0 +1,114 @@
+"""The engine's front door: lines up the axes of a problem, runs it, and shapes what comes back."""
+
+import functools
+import math
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxtransfer._checks import namespace, traced
+from jaxtransfer._tree import Leaf, describe
+from jaxtransfer.engine import devices, tiles
+from jaxtransfer.engine.job import Axes, Job, Outcome, Program
+from jaxtransfer.engine.kernel import Kernel
+from jaxtransfer.engine.scan import Scan
+
+
+class Extent(NamedTuple):
+    """The leading axes of a problem, and its precision."""
+
+    batch: tuple[int, ...]
+    steps: int
+    dtype: Any
+
+
+def plan(
+    program: Program, data: Any, extent: Extent, *, unroll: bool, tile: int | None = None, sparse: bool = False
+) -> tuple[Job, list[Any]]:
+    """Describe `data` as a job, and give its leaves a single axis of runs.
+
+    With `sparse`, entries of shared arrays that are zero throughout are compiled in as zeros.
+    """
+    axes, leaves = zip(*(_line_up(leaf, extent, sparse) for leaf in describe(data)), strict=True)
+    return Job(program, jax.tree.structure(data), axes, extent.steps, unroll, tile), list(leaves)
+
+
+def _line_up(leaf: Leaf, extent: Extent, sparse: bool) -> tuple[Axes, Any]:
+    xp = namespace(leaf.value)
+    value = xp.asarray(leaf.value)
+    if value.dtype.kind == "f":
+        value = value.astype(extent.dtype, copy=False)
+    split = value.ndim - leaf.core
+    lead, core = value.shape[:split], value.shape[split:]
+    batch, time = (lead[:-1], lead[-1:]) if leaf.timed else (lead, ())
+    if time == (1,) and batch:
+        time = ()
+    if batch not in ((), extent.batch) or time not in ((), (extent.steps,)):
+        steps = (extent.steps,) if leaf.timed else ()
+        options = dict.fromkeys([core, steps + core, extent.batch + steps + core])
+        raise ValueError(
+            f"{leaf.name} must have shape {' or '.join(map(str, options))} to match observations of "
+            f"{extent.steps} steps and batch shape {extent.batch}, got {value.shape}"
+        )
+    nonzero = None
+    if sparse and not batch and core and xp is np:
+        nonzero = tuple((value != 0).reshape(-1, math.prod(core)).any(0).tolist())
+    runs = (math.prod(batch),) if batch else ()
+    return Axes(bool(batch), bool(time), nonzero), value.reshape(runs + time + core)
+
+
+class _Compiled:
+    """The forms of one job: traced once, and compiled once for each width of tile."""
+
+    def __init__(self, job: Job, shapes: tuple[Any, ...]) -> None:
+        self.scan = Scan(job, shapes)
+        self.jitted = jax.jit(self.scan.__call__)
+        self.kernel = functools.cache(lambda width: Kernel(self.scan.__call__, whole=self.scan.unrolled))
+
+
+@functools.lru_cache(maxsize=128)
+def _compiled(job: Job, shapes: tuple[Any, ...], wide: bool) -> _Compiled:
+    return _Compiled(job, shapes)
+
+
+def _forms(job: Job, leaves: list[Any]) -> _Compiled:
+    pairs = zip(leaves, job.axes, strict=True)
+    shapes = tuple(jax.ShapeDtypeStruct(x.shape[a.runs + a.steps :], x.dtype) for x, a in pairs)
+    return _compiled(job, shapes, jax.config.jax_enable_x64)  # type: ignore[attr-defined]
+
+
+def execute(job: Job, leaves: list[Any]) -> Outcome:
+    """Run a job in the fastest way that the back end and the caller's transformations allow."""
+    forms = _forms(job, leaves)
+    batched = [axes.runs for axes in job.axes]
+    runs = next((len(x) for x, split in zip(leaves, batched, strict=True) if split), 1)
+    if traced(leaves, jnp.negative(0)):  # under jit, even arithmetic on constants is traced
+        return forms.jitted(leaves)
+    if not devices.lone_cpu():
+        return devices.run_sharded(forms.jitted, leaves, batched, runs)
+    # Ordinary array code takes few, wide tiles, since each repeats the work that runs share.
+    widest = tiles.UNROLLED_TILE if forms.scan.unrolled else max(16, min(1024, -(-runs // tiles.threads())))
+    width = min(runs, job.tile or widest)
+    return tiles.run_tiles(forms.kernel(width), leaves, batched, runs, width)
+
+
+def unbatch(tree: Any, batch: tuple[int, ...]) -> Any:
+    """Give each output of `execute` the caller's batch shape, as a JAX array."""
+
+    def restore(value: Any) -> jax.Array:
+        shape = (math.prod(batch), *value.shape[1:])
+        if not isinstance(value, np.ndarray):
+            return jnp.broadcast_to(value, shape).reshape(batch + shape[1:])
+        if value.shape != shape:
+            value, shared = tiles.aligned(shape, value.dtype), value
+            value[:] = shared
+        return jax.device_put(value.reshape(batch + shape[1:]), may_alias=True)
+
+    return jax.tree.map(restore, tree)
+
+
+def compact(tree: Any) -> Any:
+    """Drop the axis of runs from the outputs that all runs share, so that they stay shared."""
+    return jax.tree.map(lambda value: value[0] if len(value) == 1 else value, tree)

@@ -1,0 +1,51 @@
+"""Compiles a whole scan as one CPU kernel.
+
+XLA otherwise dispatches every fused operation of every step on its own, which on a cache-sized
+tile costs more than the arithmetic. The settings here belong to the one compiled function:
+nothing global changes.
+"""
+
+import threading
+import warnings
+from collections.abc import Callable
+from typing import Any
+
+import jax
+from jax.experimental.xla_metadata import set_xla_metadata
+
+_OPTIONS = {
+    "xla_cpu_prefer_vector_width": 512,
+    # Both passes add calls that XLA cannot emit inside such a kernel.
+    "xla_disable_hlo_passes": "small-while-loop-hoisting,cpu-parallel-task-assigner",
+}
+
+
+class Kernel:
+    """`function`, compiled at its first call for that call's shapes. Safe to call from threads.
+
+    With `whole`, the function must hold only loops and elementwise arithmetic, and run on a CPU.
+    """
+
+    def __init__(self, function: Callable[..., Any], *, whole: bool) -> None:
+        self._function = jax.jit(function)
+        self._whole = whole
+        self._compiled: Callable[..., Any] | None = None
+        self._lock = threading.Lock()
+
+    def prepare(self, *args: Any) -> Callable[..., Any]:
+        with self._lock:
+            if self._compiled is None:
+                self._compiled = self._compile(args)
+            return self._compiled
+
+    def _compile(self, args: tuple[Any, ...]) -> Callable[..., Any]:
+        def tagged(*args: Any) -> Any:
+            return set_xla_metadata(self._function(*args), xla_cpu_small_call="true", inlineable="false")
+
+        if self._whole:
+            try:
+                return jax.jit(tagged).lower(*args).compile(_OPTIONS)
+            except jax.errors.JaxRuntimeError as error:
+                reason = str(error).splitlines()[0]
+                warnings.warn(f"XLA refused a single kernel ({reason}); using a slower form.", stacklevel=2)
+        return self._function.lower(*args).compile()

@@ -1,0 +1,114 @@
+"""Draws states and observations from a model."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxtransfer import _checks as checks
+from jaxtransfer._tree import Node, array
+from jaxtransfer.engine import keys
+from jaxtransfer.engine.batch import Extent, execute, plan, unbatch
+from jaxtransfer.models.laws import Law, normals_needed
+from jaxtransfer.models.model import StateSpace, check_model, input_series
+
+_LARGEST_UNROLLED = 8
+
+
+class Simulation(NamedTuple):
+    """True states (..., steps, nx), the model's observations (..., steps, nz), and each source's."""
+
+    states: Array
+    observations: Array
+    sources: tuple[Array, ...]
+
+
+class _World(Node):
+    model: StateSpace
+    inputs: Any = array(1)
+    initial: Any = array(1, timed=False)
+    process: Any = array(1)
+    sensor: Any = array(1)
+
+
+@dataclass(frozen=True)
+class _Evolve:
+    def start(self, world: _World) -> Array:
+        return world.model.prior._draw(world.initial)
+
+    def advance(self, world: _World, state: Array) -> tuple[Array, Any, tuple[()]]:
+        model = world.model
+        state = model._move(state, world.inputs) + model.process._draw(world.process)
+        return state, (state, model._wrap(model._observe(state) + model.sensor._draw(world.sensor))), ()
+
+
+class Draws:
+    """The unit noise of some runs, drawn once and shared by every model that is simulated from it."""
+
+    def __init__(self, key: Array, indices: Any, steps: int, dtype: Any) -> None:
+        self.keys = keys.for_runs(key, indices)
+        self.extent = Extent((len(indices),), steps, dtype)
+        self._drawn: dict[tuple[int, int], Array] = {}
+
+    def _normals(self, stream: int, size: int) -> Array:
+        if (stream, size) not in self._drawn:
+            shape = (self.extent.steps + 1, normals_needed(size))
+            drawn = keys.normals(self.keys, stream, shape, self.extent.dtype)
+            self._drawn[stream, size] = checks.namespace(drawn).asarray(drawn)
+        return self._drawn[stream, size]
+
+    def simulate(self, model: StateSpace, inputs: Any, sensor: int, *, sparse: bool = False) -> tuple[Any, Any]:
+        """States and observations. Sensors with different numbers have independent noise."""
+        process = self._normals(0, model.state_size)
+        noise = self._normals(1 + sensor, model.observation_size)
+        world = _World(model, inputs, process[:, 0], process[:, 1:], noise[:, 1:])
+        unroll = max(model.state_size, model.observation_size) <= _LARGEST_UNROLLED
+        outputs = execute(*plan(_Evolve(), world, self.extent, unroll=unroll, sparse=sparse)).stored
+        shapes = [self.extent.batch + output.shape[1:] for output in outputs]  # noise-free outputs are shared
+        states, observations = (checks.namespace(x).broadcast_to(x, s) for x, s in zip(outputs, shapes, strict=True))
+        return states, observations
+
+
+def simulate(
+    model: StateSpace,
+    steps: int,
+    *,
+    key: Any,
+    runs: int | None = None,
+    inputs: Any = None,
+    sources: Law | StateSpace | Sequence[Law | StateSpace] = (),
+) -> Simulation:
+    """Draw `steps` steps from a model, once or for a batch of `runs`.
+
+    `key` is a JAX key or an integer seed; run i depends on it and on i alone. Each of `sources`
+    is a further sensor of the same states: a noise law, or a model whose observation and sensor
+    are used.
+
+    >>> model = jt.models.random_walk().model(sensor=jt.Gaussian(1), prior=jt.Gaussian(1))
+    >>> data = jt.simulate(model, 50, key=0, runs=3, sources=[jt.Gaussian(0.01)])
+    >>> data.states.shape, data.sources[0].shape
+    ((3, 50, 1), (3, 50, 1))
+    """
+    check_model(model)
+    steps, inputs = checks.count(steps, "steps"), input_series(model, inputs)
+    batch = () if runs is None else (checks.count(runs, "runs"),)
+    draws = Draws(keys.as_key(key), np.arange(runs or 1), steps, jnp.result_type(float))
+    states, observations = draws.simulate(model, inputs, 0)
+    if not checks.traced(states) and not np.isfinite(states).all():
+        raise ValueError(f"the simulated states overflow within {steps} steps: the model is unstable")
+    sources = [sources] if isinstance(sources, Node) else sources
+    others = tuple(draws.simulate(with_sensor(model, s), inputs, 1 + i)[1] for i, s in enumerate(sources))
+    return unbatch(Simulation(states, observations, others), batch)
+
+
+def with_sensor(model: StateSpace, source: Law | StateSpace) -> StateSpace:
+    """`model` as another sensor sees it."""
+    if not isinstance(source, StateSpace):
+        return model.replace(sensor=source)
+    if type(source) is not type(model):
+        raise ValueError(f"sources must be noise laws or of type {type(model).__name__}, got {type(source).__name__}")
+    names = [name for name in ("sensor", "C", "observation", "angles") if hasattr(source, name)]
+    return model.replace(**{name: getattr(source, name) for name in names})

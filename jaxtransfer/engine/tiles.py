@@ -1,0 +1,72 @@
+"""Spreads the runs of a batch over the cores of a CPU, in cache-sized tiles."""
+
+import os
+from collections.abc import Callable, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxtransfer.engine.kernel import Kernel
+
+# At this width the entries of a small filter stay in the first two cache levels.
+UNROLLED_TILE = 64
+
+
+def threads() -> int:
+    """The number of threads to use: JAXTRANSFER_THREADS, or one per available core."""
+    setting = os.environ.get("JAXTRANSFER_THREADS")
+    if setting is None:
+        return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    if not setting.isdecimal() or int(setting) < 1:
+        raise ValueError(f"JAXTRANSFER_THREADS must be a positive integer, got {setting!r}")
+    return int(setting)
+
+
+def in_threads(work: Callable[[Any], Any], items: Sequence[Any]) -> list[Any]:
+    """Map `work` over `items` on all cores, under the caller's precision setting."""
+    if min(threads(), len(items)) <= 1:
+        return [work(item) for item in items]
+    wide = jax.config.jax_enable_x64  # type: ignore[attr-defined]
+
+    def task(item: Any) -> Any:
+        with jax.enable_x64(wide):
+            return work(item)
+
+    with ThreadPoolExecutor(threads()) as pool:
+        return list(pool.map(task, items))
+
+
+def aligned(shape: tuple[int, ...], dtype: Any) -> np.ndarray:
+    """An empty array that JAX can adopt without a copy."""
+    size = int(np.prod(shape)) * np.dtype(dtype).itemsize
+    memory = np.empty(size + 64, np.uint8)
+    start = -memory.ctypes.data % 64
+    return memory[start : start + size].view(dtype).reshape(shape)
+
+
+def run_tiles(kernel: Kernel, leaves: Sequence[Any], batched: Sequence[bool], runs: int, width: int) -> Any:
+    """Call `kernel` on `width` runs at a time, and join the outputs as NumPy arrays."""
+    arrays = [np.asarray(x) for x in leaves]
+    shared = jax.device_put([None if b else x for x, b in zip(arrays, batched, strict=True)])
+
+    def tile(first: int) -> list[Any]:
+        # The last tile reaches back into the one before it, so that all have one shape.
+        first = min(first, runs - width)
+        return [x[first : first + width] if s is None else s for x, s in zip(arrays, shared, strict=True)]
+
+    compiled = kernel.prepare(tile(0))
+    if runs == width:
+        return jax.tree.map(np.asarray, compiled(tile(0)))
+    shapes, structure = jax.tree.flatten(compiled.out_info)  # type: ignore[attr-defined]
+    outputs = [aligned((runs if s.shape[0] == width else 1, *s.shape[1:]), s.dtype) for s in shapes]
+
+    def work(first: int) -> None:
+        size = min(width, runs - first)
+        for output, part in zip(outputs, jax.tree.leaves(compiled(tile(first))), strict=True):
+            if first == 0 or len(output) > 1:
+                output[first : first + size] = np.asarray(part)[-size:]
+
+    in_threads(work, range(0, runs, width))
+    return structure.unflatten(outputs)
