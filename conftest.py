@@ -1,0 +1,27 @@
+"""Settings shared by the tests and the docstring examples."""
+
+import os
+from pathlib import Path
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import jaxtransfer as jt
+
+jax.config.update("jax_enable_x64", True)
+os.environ["MPLBACKEND"] = "Agg"
+
+
+@pytest.fixture(autouse=True)
+def _example_names(doctest_namespace):
+    doctest_namespace.update(jt=jt, np=np, jax=jax, jnp=jnp)
+
+
+@pytest.fixture
+def recordings():
+    folder = os.environ.get("JAXTRANSFER_RECORDINGS")
+    if not folder:
+        pytest.skip("JAXTRANSFER_RECORDINGS does not name the folder of real recordings")
+    return Path(folder)

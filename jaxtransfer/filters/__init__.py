@@ -1,0 +1,8 @@
+"""The filters: one algorithm a file, each a pure step.
+
+Importing an algorithm here registers it for study files and for the list of valid pairings.
+"""
+
+from jaxtransfer.filters import kalman
+
+__all__ = ["kalman"]

@@ -1,0 +1,86 @@
+"""A Gaussian belief and its two Kalman updates, in the ordinary form and the square-root form."""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxtransfer.linalg import small
+from jaxtransfer.models.laws import normal_log_density
+from jaxtransfer.models.linearise import Affine
+
+
+def sound(mean: Array, cov: Array, before: Array) -> Array:
+    """Whether an estimate is finite, with no variance below zero by more than `before`'s rounding."""
+    variances = small.diagonal(cov)
+    floor = -16 * jnp.finfo(cov.dtype).eps * small.diagonal(before)
+    return jnp.isfinite(mean.sum() + variances.sum()) & (variances >= floor).all()
+
+
+class Moments(NamedTuple):
+    """A mean and a covariance."""
+
+    mean: Array
+    cov: Array
+
+    @classmethod
+    def of(cls, mean: Array, cov: Array) -> "Moments":
+        return cls(mean, small.symmetric(cov))
+
+    def inflate(self, factor: Any) -> "Moments":
+        return Moments(self.mean, factor * self.cov)
+
+    def predict(self, move: Affine, noise: Array) -> "Moments":
+        return Moments(move.value, move.cov(self.cov) + small.symmetric(noise))
+
+    def update(self, view: Affine, residual: Array, noise: Array, present: Array) -> tuple["Moments", Array, Array]:
+        """The posterior, the log density of the residual, and whether precision survived."""
+        cross, spread = self.cov @ view.matrix.T, view.cov(self.cov)
+        weight, pivots = small.inverse(spread + noise, present)
+        pull = weight @ residual
+        cov = small.symmetric(self.cov - (cross @ weight) @ cross.T)
+        density = normal_log_density(residual @ pull, jnp.log(pivots).sum(), present.sum(dtype=cov.dtype))
+        # Noise below the rounding of the prediction leaves a variance with no correct digit.
+        level = small.diagonal(noise)
+        swamped = present & (level > 0) & (level < 16 * jnp.finfo(cov.dtype).eps * small.diagonal(spread))
+        return Moments(self.mean + cross @ pull, cov), density, ~swamped.any() & (pivots > 0).all()
+
+
+class Factors(NamedTuple):
+    """A mean and the covariance L diag(d) L', which is semi-definite by construction.
+
+    Both updates orthogonalise an array of factors and never subtract covariances, so they
+    stand twice the range of magnitudes that `Moments` does.
+    """
+
+    mean: Array
+    lower: Array
+    pivots: Array
+
+    @classmethod
+    def of(cls, mean: Array, cov: Array) -> "Factors":
+        return cls(mean, *small.ldl(cov))
+
+    @property
+    def cov(self) -> Array:
+        return small.symmetric((self.lower * self.pivots) @ self.lower.T)
+
+    def inflate(self, factor: Any) -> "Factors":
+        return self._replace(pivots=factor * self.pivots)
+
+    def predict(self, move: Affine, noise: Array) -> "Factors":
+        lower, pivots = small.ldl(noise + move.spread)
+        rows = jnp.hstack([move.matrix @ self.lower, lower])
+        return Factors(move.value, *small.triangularise(rows, jnp.concatenate([self.pivots, pivots])))
+
+    def update(self, view: Affine, residual: Array, noise: Array, present: Array) -> tuple["Factors", Array, Array]:
+        """As `Moments.update`. Factoring the joint covariance of (z, x) gives all of it at once."""
+        n = len(residual)
+        lower, pivots = small.ldl(small.restrict(noise + view.spread, present, 1.0))
+        seen = jnp.where(present[:, None], view.matrix @ self.lower, 0)
+        rows = jnp.block([[lower, seen], [jnp.zeros_like(seen.T), self.lower]])
+        lower, pivots = small.triangularise(rows, jnp.concatenate([pivots, self.pivots]))
+        white = small.solve_unit_lower(lower[:n, :n], residual)
+        squared, size = (white * white / pivots[:n]).sum(), present.sum(dtype=pivots.dtype)
+        posterior = Factors(self.mean + lower[n:, :n] @ white, lower[n:, n:], pivots[n:])
+        return posterior, normal_log_density(squared, jnp.log(pivots[:n]).sum(), size), (pivots[:n] > 0).all()

@@ -1,0 +1,94 @@
+"""The Kalman filter with transfer."""
+
+from dataclasses import KW_ONLY
+from typing import Any
+
+from jax import Array
+
+from jaxtransfer import _checks as checks
+from jaxtransfer._tree import static
+from jaxtransfer.filters import views
+from jaxtransfer.filters.base import Algorithm, Estimate
+from jaxtransfer.filters.beliefs import Factors, Moments, sound
+from jaxtransfer.filters.problem import Step
+from jaxtransfer.models import linearise
+from jaxtransfer.models.laws import Gaussian
+from jaxtransfer.models.model import StateSpace
+from jaxtransfer.transfer.rules import CovarianceIntersection, Fusion, Informal, Robust, Static
+
+
+class Kalman(Algorithm):
+    """The Kalman filter: predict, take in each source as an observation, then update.
+
+    The result adds `scale`, the factor that the rule put on each source's noise. Each source is
+    weighed against the same prediction, so their order does not matter.
+
+    Args:
+        transfer: A rule, or a tuple with one rule per source.
+        message: What `predictor` holds: the "predictive" distribution of the observation, from
+            the time update alone, or the "current" one, after this step's data.
+        iterations: Passes of the variational loop for a scale.
+        linearisation: For a nonlinear model: "extended", "unscented", "cubature" or `Unscented(...)`.
+        square_root: Carry a factored covariance, which stands ill-conditioning and float32.
+
+    >>> model = jt.models.random_walk().model(sensor=jt.Gaussian(2), prior=jt.Gaussian(1))
+    >>> jt.run(jt.Kalman(), model, [3.0, np.nan]).mean[:, 0].tolist()
+    [1.5, 1.5]
+    """
+
+    _: KW_ONLY
+    iterations: int = static(default=5)
+    linearisation: Any = None
+    square_root: bool = static(default=False)
+
+    _laws = (Gaussian,)
+    _rules = (Static, Informal, Robust, Fusion, CovarianceIntersection)
+    _remedy = "Use Kalman(square_root=True) or float64; if that fails too, the model itself is unstable or degenerate."
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        checks.choice(self.square_root, "square_root", (False, True))
+        iterations = checks.count(self.iterations, "iterations")
+        self._set(iterations=iterations, linearisation=linearise.method(self.linearisation))
+
+    def _check(self, model: StateSpace) -> None:
+        super()._check(model)
+        linearise.check_points(self.linearisation, model)
+        if any(isinstance(rule, Robust) for rule in self._transfers):
+            views.require_definite_sensor(model)
+
+    def _start(self, model: Any, key: Array | None, sources: int) -> Moments | Factors:
+        return (Factors if self.square_root else Moments).of(model.prior.mean, model.prior.cov)
+
+    def _advance(self, state: Moments | Factors, step: Step) -> tuple[Any, Estimate]:
+        model, points = step.model, self.linearisation
+        own, sources = views.readings(step)
+
+        move = linearise.transition(model, step.inputs, state.mean, state.cov, points)
+        belief = predicted = state.predict(move, model.process.cov)
+
+        scales, healthy = [], True
+        for message, source in zip(step.messages, sources, strict=True):
+            channel = source.channel
+            view, residual = source.against(model, predicted.mean, predicted.cov, points)
+            scale, inflation = message.rule._weigh(
+                channel, residual, view.cov(predicted.cov), model.state_size, self.iterations
+            )
+            belief = belief.inflate(inflation)
+            view, residual = source.against(model, belief.mean, belief.cov, points)
+            belief, _, precise = belief.update(view, residual, scale * channel.noise, channel.present)
+            scales.append(scale)
+            healthy &= precise
+
+        view, residual = own.against(model, belief.mean, belief.cov, points)
+        belief, log_likelihood, precise = belief.update(view, residual, own.channel.noise, step.present)
+
+        published = belief if self.message == "current" else predicted
+        return belief, {
+            "mean": belief.mean,
+            "cov": belief.cov,
+            "predictor": views.predictor(model, published.mean, published.cov, points),
+            "log_likelihood": log_likelihood,
+            **step.per_source("scale", scales),
+            "healthy": healthy & precise & sound(belief.mean, belief.cov, predicted.cov),
+        }

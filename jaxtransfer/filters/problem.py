@@ -1,0 +1,223 @@
+"""A filter together with its data: checks the user's arguments, and hands the filter one step."""
+
+import warnings
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxtransfer import _checks as checks
+from jaxtransfer._tree import Node, array, describe, static
+from jaxtransfer.engine import keys
+from jaxtransfer.engine.batch import Extent
+from jaxtransfer.models.laws import Law
+from jaxtransfer.models.model import StateSpace, check_model, input_series, observation_matrix
+from jaxtransfer.transfer.rules import Fusion
+from jaxtransfer.transfer.source import Message, Source, read
+
+
+class BreakdownWarning(RuntimeWarning):
+    """A filter's arithmetic failed: its estimates from that step on cannot be trusted."""
+
+
+class Step(NamedTuple):
+    """The data of one run at one step. Components that are not `present` hold 0.
+
+    `several` is true when the sources came as a list, and diagnostics need an axis for them.
+    """
+
+    model: Any
+    observation: Array
+    present: Array
+    messages: tuple[Message, ...]
+    inputs: Array | None
+    several: bool
+
+    def per_source(self, name: str, values: list[Array]) -> dict[str, Array]:
+        """A result field with one value per source, or no field without sources."""
+        return {name: jnp.stack(values) if self.several else values[0]} if values else {}
+
+
+class Problem(Node):
+    """Without `gaps` no reading is NaN, and covariances that runs share are computed once."""
+
+    filter: Any
+    model: Any
+    observations: Any = array(1, default=None)
+    source: tuple[Source, ...] = ()
+    rules: tuple[Any, ...] = ()
+    inputs: Any = array(1, default=None)
+    key: Any = array(1, default=None, timed=False)
+    gaps: bool = static(default=True)
+    several: bool = static(default=False)
+
+    def start(self, sources: int) -> Any:
+        key = None if self.key is None else jax.random.wrap_key_data(self.key)
+        return self.filter._start(self.model, key, sources)
+
+    def step(self) -> Step:
+        z = self.observations
+        present = ~jnp.isnan(z) if self.gaps else jnp.asarray(np.ones(len(z), bool))
+        messages = tuple(read(r, s, self.gaps) for r, s in zip(self.rules, self.source, strict=True))
+        return Step(self.model, jnp.where(present, z, 0), present, messages, self.inputs, self.several)
+
+    def advance(self, state: Any) -> tuple[Any, dict[str, Any]]:
+        return self.filter._advance(state, self.step())
+
+
+def for_series(
+    filter: Any, model: StateSpace, observations: Any, source: Any, inputs: Any, key: Any
+) -> tuple[Problem, Extent]:
+    """The problem of `run`."""
+    if not hasattr(filter, "_advance") or isinstance(filter, type):
+        raise ValueError(f"filter must be a filter such as Kalman(), got {filter!r}")
+    check_model(model)
+    filter._check(model)
+    z = _series(observations, "observations", model.observation_size)
+    if source is None and filter._core.transfer is not None:
+        raise ValueError("the filter has a transfer rule, so source is needed; for none, leave out transfer=")
+    extent = Extent(z.shape[:-2], z.shape[-2], precision(observations, z))
+    problem = _with_sources(Problem(filter, model, z, inputs=input_series(model, inputs)), source, series=True)
+    gaps = checks.has_gaps(z, "observations")
+    for leaf in describe(problem.source, "source"):
+        gaps |= leaf.core > 0 and checks.has_gaps(leaf.value, leaf.name)
+    data = _key_data(filter, key, int(np.prod(extent.batch)))
+    # A single run gains nothing from knowing that it has no gaps, and so keeps one compiled form.
+    gaps = gaps or not extent.batch
+    return problem._with(gaps=gaps, key=None if data is None else data.reshape(*extent.batch, -1)), extent
+
+
+def for_start(filter: Any, model: StateSpace, key: Any) -> Problem:
+    """The problem of `init`."""
+    data = _key_data(filter, key, 1)
+    return _single(Problem(filter, model, key=None if data is None else data[0]), jnp.result_type(float))
+
+
+def for_step(filter: Any, model: StateSpace, state: Any, observation: Any, source: Any, inputs: Any) -> Problem:
+    """The problem of `step`, in the precision of the state."""
+    check_model(model)
+    z = checks.floats(observation, "observation", gaps=True)
+    precision(observation, z)
+    z = z.reshape(1) if z.ndim == 0 else z
+    checks.last_axes(z, "observation", (model.observation_size,))
+    if inputs is not None:
+        inputs = checks.floats(inputs, "inputs")
+        inputs = inputs.reshape(1) if inputs.ndim == 0 else inputs
+    model._check_inputs(inputs)
+    problem = _with_sources(Problem(filter, model, z, inputs=inputs), source, series=False)
+    dtypes = [x.dtype for x in jax.tree.leaves(state) if isinstance(x, Array) and x.dtype in ("float32", "float64")]
+    if not dtypes:
+        raise ValueError(f"state must come from init or step, got {type(state).__name__}")
+    return _single(problem, dtypes[0])
+
+
+def _single(problem: Problem, dtype: Any) -> Problem:
+    for leaf in describe(problem):
+        if np.ndim(leaf.value) > leaf.core:
+            raise ValueError(f"{leaf.name} must be for one run and one step, got shape {leaf.value.shape}")
+
+    def cast(value: Any) -> Any:
+        value = checks.namespace(value).asarray(value)
+        return value.astype(dtype) if value.dtype.kind == "f" else value
+
+    return jax.tree.map(cast, problem)
+
+
+def precision(given: Any, values: Any) -> Any:
+    """The observations decide the precision. Warns when JAX cannot hold it."""
+    dtype = jax.dtypes.canonicalize_dtype(values.dtype)
+    if dtype != values.dtype and (np.asarray(given).dtype.kind not in "biu" or np.abs(values).max() > 2**24):
+        warnings.warn(
+            "float64 data will be rounded to float32, because JAX is in 32-bit mode. To keep the "
+            'precision, first call jax.config.update("jax_enable_x64", True).',
+            stacklevel=4,
+        )
+    return dtype
+
+
+def _series(value: Any, name: str, size: int) -> Any:
+    values = checks.floats(value, name, check=False, copy=False)
+    shaped = values[:, None] if values.ndim == 1 and size == 1 else values
+    if shaped.ndim < 2 or shaped.shape[-1] != size or not shaped.size:
+        raise ValueError(f"{name} must have shape (..., steps, {size}), with no empty axis, got {values.shape}")
+    return shaped
+
+
+def _key_data(filter: Any, key: Any, runs: int) -> Any:
+    if not filter._core._random:
+        return None
+    if key is None:
+        raise ValueError(f"{type(filter._core).__name__} draws random numbers, so key is needed, such as key=0")
+    return keys.for_runs(keys.as_key(key), np.arange(runs))
+
+
+def _with_sources(problem: Problem, source: Any, *, series: bool) -> Problem:
+    if source is None:
+        return problem
+    rule = problem.filter._core.transfer
+    if rule is None:
+        raise ValueError("source was given, but the filter has no rule for it; add one, such as transfer=Robust()")
+    listed = isinstance(source, list | tuple)
+    several = listed and (isinstance(rule, tuple) or any(isinstance(item, Node) for item in source))
+    sources = list(source) if several else [source]
+    rules = rule if isinstance(rule, tuple) else (rule,) * len(sources)
+    if len(rules) != len(sources):
+        raise ValueError(f"source must list one source for each of the {len(rules)} rules, got {len(sources)}")
+    names = [f"source {i}" for i in range(len(sources))] if several else ["source"]
+    prepared = tuple(_source(problem, *item, series) for item in zip(rules, sources, names, strict=True))
+    # A Fusion's law now travels with its data.
+    rules = tuple(r._with(sensor=None) if isinstance(r, Fusion) else r for r in rules)
+    bare = jax.tree.map(
+        lambda x: x._with(sensor=None) if isinstance(x, Fusion) else x,
+        problem.filter,
+        is_leaf=lambda x: isinstance(x, Fusion),
+    )
+    return problem._with(filter=bare, source=prepared, rules=rules, several=several)
+
+
+def _source(problem: Problem, rule: Any, source: Any, name: str, series: bool) -> Source:
+    model = problem.model
+    given, C = (source.predictor, source.C) if isinstance(source, Source) else (source, None)
+    C = None if C is None else observation_matrix(C, model.state_size, f"C of {name}")
+    size = model.observation_size if C is None else C.shape[-2]
+    if isinstance(rule, Fusion):
+        if isinstance(given, Law):
+            raise ValueError(f"Fusion takes raw observations as {name}, got a {type(given).__name__} predictor")
+        z = _series(given, name, size) if series else checks.floats(given, name, gaps=True).reshape(-1)
+        checks.last_axes(z, name, (size,))
+        law: Any = rule.sensor._sized(size, "sensor of Fusion")
+        # Filters compare every source with the target's predicted observation, its bias included.
+        bias = law.mean - (model.sensor.mean if C is None else 0)
+        law = law._with(mean=z - bias if checks.traced(bias) or bias.any() else z)
+    else:
+        if not isinstance(given, Law) or given.mean is None:  # type: ignore[attr-defined]
+            got = "one without a mean" if isinstance(given, Law) else type(given).__name__
+            raise ValueError(
+                f"{name} must be a predictor, such as result.predictor or Gaussian(covs, mean=means), "
+                f"got {got}. Only Fusion takes raw observations."
+            )
+        law = _over_time(given, size) if series else given
+        law = problem.filter._core._receive(rule, law._sized(size, name))
+    if series and law.mean.ndim < 2:
+        raise ValueError(f"mean of {name} must have shape (..., steps, {size}), got {law.mean.shape}")
+    return Source._unchecked(predictor=law, C=C)
+
+
+def _over_time(law: Any, size: int) -> Any:
+    """Read the vectors of a predictor of one component as series."""
+    if size > 1 or law.mean.ndim != 1:
+        return law
+    vectors = [leaf for leaf in describe(law) if leaf.core and leaf.value.shape == law.mean.shape]
+    return law._with(**{leaf.name: leaf.value.reshape(-1, *[1] * leaf.core) for leaf in vectors})
+
+
+def report_breakdowns(filter: Any, counts: Any) -> None:
+    if not checks.traced(counts) and (failed := np.count_nonzero(counts)):
+        warnings.warn(
+            f"{type(filter._core).__name__} broke down in {failed} of {np.size(counts)} runs: rounding or overflow "
+            f"destroyed a covariance or an estimate (see result.breakdowns). {filter._core._remedy}",
+            BreakdownWarning,
+            stacklevel=3,
+        )

@@ -1,0 +1,103 @@
+"""Error measures. Each takes arrays of shape (..., steps, size) and gives one value per run.
+
+`components` picks some of the last axis, such as the positions. Where `truth` is NaN, as in a
+reference with gaps, that entry is left out; a NaN in an estimate is never hidden.
+
+>>> float(jt.metrics.rmse([[3.0, 4.0]], [[0.0, 0.0]]))
+5.0
+"""
+
+from collections.abc import Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxtransfer import _checks as checks
+from jaxtransfer.linalg import small
+
+__all__ = ["mne", "mnse", "nees", "nis", "rmse", "tnse"]
+
+_Components = Sequence[int] | None
+
+
+def _pick(values: Any, components: _Components, axis: int = -1) -> Array:
+    if components is None:
+        return jnp.asarray(values)
+    size = values.shape[axis]
+    if not len(components) or any(not -size <= i < size for i in components):
+        raise ValueError(f"components must be indices below {size}, got {list(components)}")
+    return jnp.stack([jax.lax.index_in_dim(values, i % size, values.ndim + axis, False) for i in components], axis)
+
+
+def _errors(estimate: Any, truth: Any, components: _Components) -> tuple[Array, Array]:
+    """The errors, 0 where the truth is unknown, and where it is known."""
+    pair = [checks.floats(estimate, "estimate", check=False), checks.floats(truth, "truth", check=False)]
+    estimate, truth = (x[:, None] if x.ndim == 1 else x for x in pair)
+    if estimate.ndim < 2 or truth.shape not in (estimate.shape, estimate.shape[-2:]):
+        raise ValueError(f"truth must have the shape of the estimate, {estimate.shape}, got {truth.shape}")
+    known = ~jnp.isnan(truth)
+    if not checks.traced(known) and not _pick(known, components).any((-2, -1)).all():
+        raise ValueError("truth must have at least one value in every run, got only NaN")
+    error = checks.namespace(estimate, truth).subtract(estimate, truth)
+    return _pick(jnp.where(known, error, 0), components), _pick(known, components)
+
+
+def _per_step(total: Array, known: Array) -> Array:
+    return total / known.any(-1).sum(-1, dtype=total.dtype)
+
+
+def _whitened(error: Array, known: Array, cov: Array) -> tuple[Array, Array]:
+    """The squared Mahalanobis length of one error, and the rank of its covariance."""
+    lower, pivots = small.ldl(small.restrict(cov, known))
+    white = small.solve_unit_lower(lower, error)
+    return (white * white * small.reciprocal(pivots, pivots != 0)).sum(), (pivots != 0).sum(dtype=cov.dtype)
+
+
+def tnse(estimate: Any, truth: Any, *, components: _Components = None) -> Array:
+    """Total norm-squared error: the sum over steps of |estimate - truth|²."""
+    return (_errors(estimate, truth, components)[0] ** 2).sum((-2, -1))
+
+
+def mnse(estimate: Any, truth: Any, *, components: _Components = None) -> Array:
+    """Mean norm-squared error: the mean over steps of |estimate - truth|²."""
+    error, known = _errors(estimate, truth, components)
+    return _per_step((error**2).sum((-2, -1)), known)
+
+
+def rmse(estimate: Any, truth: Any, *, components: _Components = None) -> Array:
+    """The square root of `mnse`."""
+    return jnp.sqrt(mnse(estimate, truth, components=components))
+
+
+def mne(estimate: Any, truth: Any, *, components: _Components = None) -> Array:
+    """Mean norm error: the mean over steps of |estimate - truth|."""
+    error, known = _errors(estimate, truth, components)
+    return _per_step(_length(error).sum(-1), known)
+
+
+def _length(error: Array) -> Array:
+    squared = (error**2).sum(-1)
+    return jnp.where(squared == 0, 0, jnp.sqrt(jnp.where(squared == 0, 1, squared)))
+
+
+def nees(estimate: Any, cov: Any, truth: Any, *, components: _Components = None) -> Array:
+    """Normalised estimation error squared, per dimension: 1 if `cov` is honest, more if overconfident."""
+    cov = checks.floats(cov, "cov", check=False)
+    error, known = _errors(estimate, truth, components)
+    size = np.shape(estimate)[-1] if np.ndim(estimate) > 1 else 1
+    checks.last_axes(cov, "cov", (error.shape[-2], size, size))
+    cov = _pick(_pick(cov, components), components, -2)
+    squared, rank = jnp.vectorize(_whitened, signature="(n),(n),(n,n)->(),()")(error, known, cov)
+    return squared.sum(-1) / rank.sum(-1)
+
+
+def nis(predictor: Any, observations: Any, *, components: _Components = None) -> Array:
+    """Normalised innovation squared, per dimension: the `nees` of a predictor against the observations.
+
+    It does not wrap angles.
+    """
+    gaussian = predictor._moments()
+    return nees(gaussian.mean, gaussian.cov, observations, components=components)

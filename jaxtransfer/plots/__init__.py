@@ -1,0 +1,1 @@
+"""Figures. Each function returns a matplotlib `Figure`, to show or to save."""

@@ -1,0 +1,1 @@
+"""The rules by which a target takes in a source's knowledge."""

@@ -1,0 +1,64 @@
+"""A reading whose noise has an unknown scale, and the variational loop that infers the scale."""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxtransfer.linalg import small
+from jaxtransfer.models.laws import core, degrees_of_freedom
+
+
+class Channel(NamedTuple):
+    """`value` observes the state with covariance s * `noise`, in its `present` components.
+
+    The scale s has an inverse-gamma prior, so its variational update is
+    s = offset + gain * misfit, where misfit is the expected squared whitened residual.
+    A `gain` of None fixes s at 1.
+    """
+
+    value: Array
+    present: Array
+    noise: Array
+    offset: Any = None
+    gain: Any = None
+
+    @property
+    def precision(self) -> Array:
+        return small.inverse(self.noise, self.present)[0]
+
+    def with_prior(self, alpha: Any, beta: Any) -> "Channel":
+        """Let s be inferred: s = (beta + misfit) / (alpha + n). It is 1 if alpha is infinite, or n is 0."""
+        size = self.present.sum(dtype=self.noise.dtype)
+        inferred = jnp.isfinite(alpha) & (size > 0)
+        gain = small.reciprocal(alpha + size, inferred)
+        return self._replace(offset=jnp.where(inferred, jnp.where(inferred, beta, 0) * gain, 1), gain=gain)
+
+    def scale(self, residual: Array, cov: Array) -> Array:
+        """The update of s, when the residual has this mean and covariance."""
+        if self.gain is None:
+            return jnp.ones((), cov.dtype)
+        precision = self.precision
+        return self.offset + self.gain * (residual @ precision @ residual + (precision * cov).sum())
+
+    def settle(self, residual: Array, cov: Array, iterations: int) -> Array:
+        """Alternate the updates of s and of the state, which never needs the state space.
+
+        With S = `cov` and N = `noise`, the update by scale s leaves the residual s N g, where
+        g = (S + s N)^-1 e, and a covariance whose whitened trace is s tr[(S + s N)^-1 S].
+        """
+
+        def refine(scale: Array) -> Array:
+            weight = small.inverse(cov + scale * self.noise, self.present)[0]
+            pull = scale * (weight @ residual)
+            return self.offset + self.gain * (pull @ self.noise @ pull + scale * (weight * cov).sum())
+
+        first = self.scale(residual, cov)
+        return first if self.gain is None else small.repeat(refine, first, iterations - 1)
+
+
+def sensor_channel(law: Any, value: Array, present: Array) -> Channel:
+    """A raw observation under a Gaussian or Student-t noise law."""
+    channel = Channel(value, present, small.restrict(small.symmetric(core(law).cov), present))
+    dof = degrees_of_freedom(law)
+    return channel if dof is None else channel.with_prior(dof, dof)

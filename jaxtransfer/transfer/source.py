@@ -1,0 +1,58 @@
+"""What a source sends: as the user gives it, and as a filter sees it at one step."""
+
+from dataclasses import KW_ONLY
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxtransfer import _checks as checks
+from jaxtransfer._tree import Node, array, describe
+from jaxtransfer.linalg import small
+
+
+class Source(Node):
+    """A source that observes C x, where the target observes something else.
+
+    Its predictor is then measured against its own covariance, where a rule would use the
+    target's sensor noise.
+
+    >>> speed = jt.Source(jt.Gaussian(0.01, mean=np.ones((50, 1))), C=[[0.0, 1.0]])
+    """
+
+    predictor: Any
+    _: KW_ONLY
+    C: Any = array(2, default=None)
+
+    def __post_init__(self) -> None:
+        if self.C is not None:
+            C = checks.floats(self.C, "C of Source")
+            self._set(C=C.reshape(1, -1) if C.ndim < 2 else C)
+
+
+class Message(NamedTuple):
+    """One source at one step. Where a component is not `present`, the law holds zeros, not NaN."""
+
+    rule: Any
+    law: Any
+    present: Array
+    C: Array | None
+
+
+def read(rule: Any, source: Source, gaps: bool) -> Message:
+    """Find the components that a source supplies: those with no NaN in their mean or spread."""
+    law = source.predictor
+    if not gaps:
+        return Message(rule, law, jnp.asarray(np.ones(len(law.mean), bool)), source.C)
+    fields = {leaf.name: leaf.value for leaf in describe(law) if leaf.core and "." not in leaf.name}
+    matrices = [fields[name] for name in ("cov", "scale") if name in fields]
+    present = ~jnp.isnan(law.mean)
+    for name in ("half_width", "samples"):
+        if name in fields:
+            present &= ~jnp.isnan(jnp.atleast_2d(fields[name])).any(0)
+    for matrix in matrices:
+        present &= ~jnp.isnan(small.diagonal(matrix))
+        present &= ~(jnp.isnan(small.symmetric(matrix)) & present).any(-1)
+    cleaned = {name: jnp.where(jnp.isnan(value), 0, value) for name, value in fields.items()}
+    return Message(rule, law._with(**cleaned), present, source.C)
