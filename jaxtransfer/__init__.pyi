@@ -22,3 +22,6 @@ from .transfer.rules import Static as Static
 from .transfer.source import Source as Source
 
 __version__: str
+from .filters.particle import Particle as Particle
+from .filters.scale_mixture import ScaleMixture as ScaleMixture
+from .filters.student_vb import StudentVB as StudentVB

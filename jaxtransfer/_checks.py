@@ -40,7 +40,7 @@ def _from_host(value: Any, name: str, copy: bool) -> Any:
             raw = value.to_numpy()
             value = value.astype("Float64").to_numpy(float, na_value=np.nan) if raw.dtype == object else raw
         if np.ma.isMaskedArray(value):
-            value = value.astype(float).filled(np.nan)
+            value = np.ma.filled(value.astype(float), np.nan)
         raw = np.asarray(value)
         if value is None or raw.dtype.kind not in "biufO":
             raise TypeError(f"its type is {type(value).__name__ if raw.ndim == 0 else raw.dtype}")

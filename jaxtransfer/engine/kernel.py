@@ -13,7 +13,7 @@ from typing import Any
 import jax
 from jax.experimental.xla_metadata import set_xla_metadata
 
-_OPTIONS = {
+_OPTIONS: dict[str, Any] = {
     "xla_cpu_prefer_vector_width": 512,
     # Both passes add calls that XLA cannot emit inside such a kernel.
     "xla_disable_hlo_passes": "small-while-loop-hoisting,cpu-parallel-task-assigner",

@@ -128,4 +128,4 @@ def _assemble(nodes: list[Scalar], values: emit.Values, shapes: Any, lanes: tupl
         return jnp.stack([jnp.broadcast_to(c, shape) for c in columns], -1).reshape(shape + part.shape)
 
     leaves, structure = jax.tree.flatten(shapes)
-    return structure.unflatten([array(part) for part in unflatten(nodes, leaves)])
+    return jax.tree.unflatten(structure, [array(part) for part in unflatten(nodes, leaves)])

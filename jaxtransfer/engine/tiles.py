@@ -69,4 +69,4 @@ def run_tiles(kernel: Kernel, leaves: Sequence[Any], batched: Sequence[bool], ru
                 output[first : first + size] = np.asarray(part)[-size:]
 
     in_threads(work, range(0, runs, width))
-    return structure.unflatten(outputs)
+    return jax.tree.unflatten(structure, outputs)

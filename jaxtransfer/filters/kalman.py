@@ -65,20 +65,9 @@ class Kalman(Algorithm):
         own, sources = views.readings(step)
 
         move = linearise.transition(model, step.inputs, state.mean, state.cov, points)
-        belief = predicted = state.predict(move, model.process.cov)
+        predicted = state.predict(move, model.process.cov)
 
-        scales, healthy = [], True
-        for message, source in zip(step.messages, sources, strict=True):
-            channel = source.channel
-            view, residual = source.against(model, predicted.mean, predicted.cov, points)
-            scale, inflation = message.rule._weigh(
-                channel, residual, view.cov(predicted.cov), model.state_size, self.iterations
-            )
-            belief = belief.inflate(inflation)
-            view, residual = source.against(model, belief.mean, belief.cov, points)
-            belief, _, precise = belief.update(view, residual, scale * channel.noise, channel.present)
-            scales.append(scale)
-            healthy &= precise
+        belief, scales, healthy = views.take_in(step, sources, predicted, points, self.iterations)
 
         view, residual = own.against(model, belief.mean, belief.cov, points)
         belief, log_likelihood, precise = belief.update(view, residual, own.channel.noise, step.present)

@@ -38,6 +38,48 @@ def readings(step: Step) -> tuple[Reading, list[Reading]]:
     return own, [Reading(m.rule._channel(m, noise), m.C) for m in step.messages]
 
 
+def take_in(
+    step: Step, sources: list[Reading], predicted: Any, points: Any, iterations: int
+) -> tuple[Any, list[Array], Any]:
+    """The transfer step: the belief after it, each source's scale, and whether precision survived."""
+    model, belief, scales = step.model, predicted, []
+    healthy: Any = True
+    for message, source in zip(step.messages, sources, strict=True):
+        channel = source.channel
+        view, residual = source.against(model, predicted.mean, predicted.cov, points)
+        scale, inflation = message.rule._weigh(channel, residual, view.cov(predicted.cov), model.state_size, iterations)
+        belief = belief.inflate(inflation)
+        view, residual = source.against(model, belief.mean, belief.cov, points)
+        belief, _, precise = belief.update(view, residual, scale * channel.noise, channel.present)
+        scales.append(scale)
+        healthy &= precise
+    return belief, scales, healthy
+
+
+class Part(NamedTuple):
+    """A channel, its residual, and its rows in a stacked observation."""
+
+    channel: Channel
+    residual: Array
+    rows: slice
+
+
+def stack(model: Any, group: list[Reading], mean: Array, cov: Array, points: Any) -> tuple[Affine, list[Part]]:
+    """One view of all that a group observes. Readings of the target's observation share its rows."""
+    blocks = [linearise.observation(model, mean, cov, points)]
+    size, parts = model.observation_size, []
+    for reading in group:
+        view, residual = reading.against(model, mean, cov, points)
+        rows = slice(0, model.observation_size)
+        if reading.C is not None:
+            blocks.append(view)
+            rows, size = slice(size, size + len(residual)), size + len(residual)
+        parts.append(Part(reading.channel, residual, rows))
+    values, matrices, spreads = zip(*blocks, strict=True)
+    spread = small.embed(spreads[0], slice(0, model.observation_size), size)
+    return Affine(jnp.concatenate(values), jnp.concatenate(matrices), spread), parts
+
+
 def predictor(model: Any, mean: Array, cov: Array, points: Any) -> Gaussian:
     """N(C m, C P C' + R), where R is the sensor's covariance or scale matrix."""
     view = linearise.observation(model, mean, cov, points)

@@ -55,7 +55,8 @@ def translate(graph: Graph, function: Any, args: Sequence[Entries]) -> list[Entr
         values[var] = _constants(graph, constant, var.aval.dtype)
 
     def read(var: Any) -> Entries:
-        return _constants(graph, var.val, var.aval.dtype) if isinstance(var, Literal) else values[var]
+        dtype = var.aval.dtype
+        return _constants(graph, var.val, dtype) if isinstance(var, Literal) else values[var]
 
     for equation in jaxpr.eqns:
         if any(var.aval.size > _MOST_ENTRIES for var in equation.outvars):

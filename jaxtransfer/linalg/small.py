@@ -60,6 +60,12 @@ def restrict(matrix: Array, present: Array, fill: float = 0.0) -> Array:
     return jnp.where(present[:, None] & present, matrix, fill * identity(len(present), matrix))
 
 
+def embed(block: Array, rows: slice, size: int) -> Array:
+    """A vector or square matrix placed at `rows` of a larger one that is otherwise zero."""
+    select = identity(size, block)[:, rows]
+    return select @ block if block.ndim == 1 else select @ block @ select.T
+
+
 def _over_columns(size: int, body: Callable[[Any, T], T], start: T) -> T:
     if size > LARGEST_UNROLLED:
         return lax.fori_loop(0, size, body, start)
@@ -133,6 +139,12 @@ def generalised_inverse(matrix: Array) -> Array:
     """The inverse of a semi-definite matrix on its range. Unlike the pseudo-inverse it follows units."""
     whiten, pivots = whitener(matrix)
     return symmetric((whiten.T * reciprocal(pivots)) @ whiten)
+
+
+def solve(matrix: Array, vector: Array) -> Array:
+    """`generalised_inverse(matrix) @ vector`, without forming the inverse."""
+    whiten, pivots = whitener(matrix)
+    return (reciprocal(pivots) * (whiten @ vector)) @ whiten
 
 
 def square_root(matrix: Array) -> Array:

@@ -153,7 +153,7 @@ class StudentT(Law):
     def _draw(self, normals: Array) -> Array:
         # The radius of a bivariate t has a closed-form quantile, and given the earlier pairs the
         # next is bivariate t again, with two more degrees of freedom. So no rejection is needed.
-        tail, pairs, used = inverse_dof(self.dof), [], 0.0
+        tail, pairs, used = inverse_dof(self.dof), [], jnp.zeros((), normals.dtype)
         for i in range(0, normals.shape[-1], 2):
             pair = normals[..., i : i + 2]
             exponent = (pair * pair).sum(-1, keepdims=True) * tail / (1 + i * tail)

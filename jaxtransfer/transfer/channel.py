@@ -9,6 +9,13 @@ from jaxtransfer.linalg import small
 from jaxtransfer.models.laws import core, degrees_of_freedom
 
 
+def scale_update(alpha: Any, beta: Any, size: Array) -> tuple[Array, Array]:
+    """s = (beta + misfit) / (alpha + size), as an offset and a gain. It is 1 if alpha is infinite or size is 0."""
+    inferred = jnp.isfinite(alpha) & (size > 0)
+    gain = small.reciprocal(alpha + size, inferred)
+    return jnp.where(inferred, jnp.where(inferred, beta, 0) * gain, 1), gain
+
+
 class Channel(NamedTuple):
     """`value` observes the state with covariance s * `noise`, in its `present` components.
 
@@ -28,11 +35,9 @@ class Channel(NamedTuple):
         return small.inverse(self.noise, self.present)[0]
 
     def with_prior(self, alpha: Any, beta: Any) -> "Channel":
-        """Let s be inferred: s = (beta + misfit) / (alpha + n). It is 1 if alpha is infinite, or n is 0."""
-        size = self.present.sum(dtype=self.noise.dtype)
-        inferred = jnp.isfinite(alpha) & (size > 0)
-        gain = small.reciprocal(alpha + size, inferred)
-        return self._replace(offset=jnp.where(inferred, jnp.where(inferred, beta, 0) * gain, 1), gain=gain)
+        """Let s be inferred, under an inverse-gamma prior."""
+        offset, gain = scale_update(alpha, beta, self.present.sum(dtype=self.noise.dtype))
+        return self._replace(offset=offset, gain=gain)
 
     def scale(self, residual: Array, cov: Array) -> Array:
         """The update of s, when the residual has this mean and covariance."""

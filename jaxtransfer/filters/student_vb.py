@@ -1,0 +1,167 @@
+"""The variational Student-t filter."""
+
+from dataclasses import KW_ONLY
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxtransfer import _checks as checks
+from jaxtransfer._tree import static
+from jaxtransfer.filters import views
+from jaxtransfer.filters.base import Algorithm, Estimate
+from jaxtransfer.filters.beliefs import Moments, sound
+from jaxtransfer.filters.problem import Step
+from jaxtransfer.filters.views import Part
+from jaxtransfer.linalg import small
+from jaxtransfer.models.laws import Gaussian, StudentT, core, degrees_of_freedom
+from jaxtransfer.models.model import Model, StateSpace
+from jaxtransfer.transfer.channel import scale_update
+from jaxtransfer.transfer.rules import Fusion, Informal, Robust, Static
+
+
+class _State(NamedTuple):
+    """The posterior (m, P), and the previous state given this one: mean b, covariance Pb, gain L."""
+
+    mean: Array
+    cov: Array
+    back_mean: Array
+    back_cov: Array
+    back_gain: Array
+
+
+class _Iterate(NamedTuple):
+    """The scales for the next update, and x - mp from the update before."""
+
+    process: Array
+    scales: list[Array]
+    shift: Array
+
+
+class StudentVB(Algorithm):
+    """Algorithm 1 of Papež and Quinn, "Bayesian transfer learning between Student-t filters" (2020).
+
+    Each step alternates between the state and three noise scales, which the result reports:
+    `process_scale` (xi), `sensor_scale` (lambda) and each source's `scale` (kappa). A large scale
+    marks an outlier. `log_likelihood` is a Student-t approximation, since the method has none.
+
+    Args:
+        transfer: A rule, or a tuple with one rule per source.
+        message: As for `Kalman`.
+        iterations: Passes of the variational loop.
+
+    >>> model = jt.models.random_walk().model(sensor=jt.StudentT(1, dof=3), prior=jt.Gaussian(1))
+    >>> (jt.run(jt.StudentVB(), model, [0.0, 500.0, 0.0]).sensor_scale > 100).tolist()
+    [False, True, False]
+    """
+
+    _: KW_ONLY
+    iterations: int = static(default=16)
+
+    _laws = (Gaussian, StudentT)
+    _rules = (Static, Informal, Robust, Fusion)
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        self._set(iterations=checks.count(self.iterations, "iterations"))
+
+    def _check(self, model: StateSpace) -> None:
+        super()._check(model)
+        if not isinstance(model, Model):
+            raise ValueError(
+                "StudentVB needs a linear Model. For a NonlinearModel use Kalman, ScaleMixture or Particle."
+            )
+        views.require_definite_sensor(model)
+
+    def _start(self, model: Any, key: Array | None, sources: int) -> _State:
+        mean, cov = Moments.of(model.prior.mean, core(model.prior).cov)
+        return _State(mean, cov, mean, cov, jnp.zeros_like(cov))
+
+    def _advance(self, state: _State, step: Step) -> tuple[_State, Estimate]:
+        model, (m, P) = step.model, state[:2]
+        own, sources = views.readings(step)
+        A, Q = model.A, small.symmetric(core(model.process).cov)
+        mp, F = model._move(m, step.inputs) + model.process.mean, small.symmetric(A @ (P @ A.T))
+        view, parts = views.stack(model, [*sources, own], mp, F, None)
+        H, seen_F, seen_Q = view.matrix, view.cov(F), view.cov(Q)
+
+        # A singular Q acts through its generalised inverse, with its rank as the dimension.
+        whiten, pivots = small.whitener(Q)
+        weights, rank = small.reciprocal(pivots), (pivots > 0).sum(dtype=Q.dtype)
+
+        def process_scale(w: Array, spread: Array) -> Array:
+            if (dof := degrees_of_freedom(model.process)) is None:
+                return jnp.ones((), Q.dtype)
+            offset, gain = scale_update(dof, dof, rank)
+            return offset + gain * (weights @ (whiten @ w) ** 2 + spread)
+
+        def sensor_scales(moved: Array, cov: Array) -> list[Array]:
+            return [p.channel.scale(p.residual - moved[p.rows], cov[p.rows, p.rows]) for p in parts]
+
+        def iterate(old: _Iterate) -> _Iterate:
+            xi = old.process
+            Pp, S = F + xi * Q, seen_F + xi * seen_Q
+            pull, weight, left = _update(S, parts, old.scales)
+            shift = Pp @ (pull @ H)
+            w = shift - F @ small.solve(Pp, old.shift)
+            # tr{[G X G' + A Pb A'] Q^-1}, in which the inverses of Pp cancel.
+            spread = xi * jnp.maximum(rank - xi * (weight * seen_Q).sum(), 0)
+            return _Iterate(process_scale(w, spread), sensor_scales(S @ pull, left), shift)
+
+        # The first scales come from the previous step's posterior. This lag is the paper's, and
+        # its gain under outliers in the state depends on it.
+        G = small.identity(len(m), P) - A @ state.back_gain
+        w = m - model._move(state.back_mean, step.inputs) - model.process.mean
+        lagged = small.symmetric(G @ P @ G.T + A @ state.back_cov @ A.T)
+        xi = process_scale(w, (lagged * small.generalised_inverse(Q)).sum())
+        first = _Iterate(xi, sensor_scales(H @ (m - mp), view.cov(P)), m - mp)
+        xi, scales, lag = small.repeat(iterate, first, self.iterations - 1)
+
+        Pp = F + xi * Q
+        pull, weight, _ = _update(seen_F + xi * seen_Q, parts, scales)
+        cross = Pp @ H.T
+        mean, cov = mp + cross @ pull, small.symmetric(Pp - (cross @ weight) @ cross.T)
+        L = (P @ A.T) @ small.generalised_inverse(Pp)
+        state = _State(mean, cov, m + L @ lag, small.symmetric(P - L @ (A @ P)), L)
+
+        predicted = Moments(mp, F + Q)
+        published = Moments(mean, cov) if self.message == "current" else predicted
+        return state, {
+            "mean": mean,
+            "cov": cov,
+            "predictor": views.predictor(model, *published, None),
+            "log_likelihood": self._log_likelihood(step, predicted),
+            "process_scale": xi,
+            "sensor_scale": scales[-1],
+            **step.per_source("scale", scales[:-1]),
+            "healthy": sound(mean, cov, Pp),
+        }
+
+    def _log_likelihood(self, step: Step, predicted: Moments) -> Array:
+        """The sensor's law, widened by the prediction. No scale in it has seen this observation."""
+        own, sources = views.readings(step)
+        belief = views.take_in(step, sources, predicted, None, self.iterations)[0]
+        view, residual = own.against(step.model, *belief, None)
+        sensor = step.model.sensor
+        name = "scale" if isinstance(sensor, StudentT) else "cov"
+        return sensor._with(**{name: view.cov(belief.cov) + own.channel.noise})._log_density(residual, step.present)
+
+
+def _update(S: Array, parts: list[Part], scales: list[Array]) -> tuple[Array, Array, Array]:
+    """All the readings as one update of a predicted observation whose covariance is S.
+
+    Returns g and M, by which the state's mean gains P H' g and its covariance loses P H' M H P,
+    and the covariance that is left in the observed directions.
+    """
+    size = len(S)
+    information, evidence = jnp.zeros_like(S), jnp.zeros_like(S[0])
+    for part, scale in zip(parts, scales, strict=True):
+        precision, trust = part.channel.precision, 1 / scale
+        information += small.embed(precision, part.rows, size) * trust
+        evidence += small.embed(precision @ part.residual, part.rows, size) * trust
+    # With information = L D L', the readings observe L' y with independent noise 1 / D.
+    lower, pivots = small.ldl(information)
+    unmix, noise = small.solve_unit_lower(lower, small.identity(size, S)), small.reciprocal(pivots)
+    rotated = small.symmetric(lower.T @ (S @ lower)) + small.from_diagonal(noise)
+    gain = lower @ small.inverse(rotated, pivots > 0)[0]
+    return gain @ (noise * (unmix @ evidence)), small.symmetric(gain @ lower.T), ((S @ gain) * noise) @ unmix
