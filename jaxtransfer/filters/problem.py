@@ -181,7 +181,7 @@ def _source(problem: Problem, rule: Any, source: Any, name: str, series: bool) -
     model = problem.model
     given, C = (source.predictor, source.C) if isinstance(source, Source) else (source, None)
     C = None if C is None else observation_matrix(C, model.state_size, f"C of {name}")
-    size = model.observation_size if C is None else C.shape[-2]
+    size = rule._size(given, model.observation_size if C is None else C.shape[-2])
     if isinstance(rule, Fusion):
         if isinstance(given, Law):
             raise ValueError(f"Fusion takes raw observations as {name}, got a {type(given).__name__} predictor")

@@ -21,6 +21,10 @@ from jaxtransfer.transfer.source import Message
 class Rule(Node):
     """How a filter takes in one source."""
 
+    def _size(self, source: Any, expected: int) -> int:
+        """The number of components that the source must have."""
+        return expected
+
     def _channel(self, message: Message, sensor_noise: Array) -> Channel:
         """The message as an observation, for a target whose own noise matrix is `sensor_noise`."""
         raise NotImplementedError
