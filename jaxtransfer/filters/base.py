@@ -86,6 +86,7 @@ class Algorithm(Filter):
 
     _laws: ClassVar[tuple[type[Law], ...]]
     _rules: ClassVar[tuple[type[Rule], ...]]
+    _gaussian: ClassVar[bool] = False  # whether the posterior is Gaussian, as `Guarded` needs
     _random: ClassVar[bool] = False
     _largest_unrolled: ClassVar[int] = 6
     _remedy: ClassVar[str] = "Use float64, or a prior and noise levels that are closer in size."

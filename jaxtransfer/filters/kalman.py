@@ -43,6 +43,7 @@ class Kalman(Algorithm):
 
     _laws = (Gaussian,)
     _rules = (Static, Informal, Robust, Fusion, CovarianceIntersection)
+    _gaussian = True
     _remedy = "Use Kalman(square_root=True) or float64; if that fails too, the model itself is unstable or degenerate."
 
     def __post_init__(self) -> None:

@@ -56,6 +56,7 @@ class ScaleMixture(Algorithm):
 
     _laws = (Gaussian, StudentT)
     _rules = (Static, Informal, Robust, Fusion)
+    _gaussian = True
 
     def __post_init__(self) -> None:
         super().__post_init__()

@@ -60,6 +60,7 @@ class StudentVB(Algorithm):
 
     _laws = (Gaussian, StudentT)
     _rules = (Static, Informal, Robust, Fusion)
+    _gaussian = True
 
     def __post_init__(self) -> None:
         super().__post_init__()

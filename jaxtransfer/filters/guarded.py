@@ -1,0 +1,152 @@
+"""Transfer that checks its sources against the target's own data."""
+
+import functools
+from collections.abc import Callable, Sequence
+from dataclasses import KW_ONLY
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxtransfer import _checks as checks
+from jaxtransfer.filters import views
+from jaxtransfer.filters.base import ALGORITHMS, Algorithm, Estimate, Filter
+from jaxtransfer.filters.problem import Step
+from jaxtransfer.linalg import small
+from jaxtransfer.models.laws import Gaussian, core
+from jaxtransfer.models.model import StateSpace
+from jaxtransfer.transfer import trust
+from jaxtransfer.transfer.source import Message
+from jaxtransfer.transfer.trust import Health
+
+# The target's sensor can never rule out a small offset, so covariances keep this much of the isolated filter.
+_DOUBT = 0.05
+
+
+class _State(NamedTuple):
+    """The filter with no source, with each source alone, and, if there are several, with the trusted ones."""
+
+    isolated: Any
+    shadows: list[Any]
+    joint: Any
+    healths: list[Health]
+    strains: list[Array]
+
+
+class Guarded(Filter):
+    """Transfer that drops a source which is confidently wrong, and takes it back when it recovers.
+
+    The wrapped filter runs both without the source and with it. Which of the two predicts the
+    target's own observations better is the evidence in a two-state model of the source's health.
+    The estimate mixes them by that probability, which the result reports as `trust`, and its
+    covariance includes their disagreement.
+
+    Args:
+        filter: A `Kalman`, `StudentVB` or `ScaleMixture` with a transfer rule.
+        fault_rate: The chance per step that a healthy source fails.
+        recovery_rate: The chance per step that a failed source recovers, if it agrees with the target.
+        tolerance: Log evidence granted to a source at each observation. Raise it when the target's
+            errors are autocorrelated, since its own data then speak against even a better source.
+
+    >>> model = jt.models.random_walk(q=0.01).model(sensor=jt.Gaussian(1), prior=jt.Gaussian(1))
+    >>> lying = jt.Gaussian(0.01, mean=np.full((50, 1), 3.0))
+    >>> result = jt.run(jt.Guarded(jt.Kalman(transfer=jt.Robust())), model, np.zeros(50), source=lying)
+    >>> bool(result.trust[-1] < 0.01)
+    True
+    """
+
+    filter: Any
+    _: KW_ONLY
+    fault_rate: Any = 5e-5
+    recovery_rate: Any = 0.1
+    tolerance: Any = 0.0
+
+    def __post_init__(self) -> None:
+        if not isinstance(self.filter, Algorithm) or not self.filter._gaussian:
+            names = ", ".join(name for name, cls in ALGORITHMS.items() if cls._gaussian)
+            raise ValueError(f"filter of Guarded must be one of {names}, got {type(self.filter).__name__}")
+        if self.filter.transfer is None:
+            raise ValueError("filter of Guarded has no source to guard: give it a rule, such as transfer=Robust()")
+        for name in ("fault_rate", "recovery_rate"):
+            rate = checks.number(getattr(self, name), name, positive=True)
+            if not checks.traced(rate) and rate >= 1:
+                raise ValueError(f"{name} must be a probability below 1, got {rate}")
+            self._set(**{name: rate})
+        self._set(tolerance=checks.number(self.tolerance, "tolerance"))
+
+    @property
+    def _core(self) -> Algorithm:
+        return self.filter
+
+    def _check(self, model: StateSpace) -> None:
+        self.filter._check(model)
+
+    def _start(self, model: Any, key: Array | None, sources: int) -> _State:
+        sources = max(sources, len(self.filter._transfers))
+        state = self.filter._start(model, key, sources)
+        health = Health.unknown(state.mean.dtype)
+        strains = [health.disagreement for _ in trust.pairs(sources)]
+        return _State(state, [state] * sources, state if sources > 1 else None, [health] * sources, strains)
+
+    def _advance(self, state: _State, step: Step) -> tuple[_State, Estimate]:
+        count = len(state.shadows)
+        if len(step.messages) not in (0, count):
+            raise ValueError(f"the state is for {count} sources, got {len(step.messages)}; pass sources= to init")
+
+        def advance(state: Any, messages: Sequence[Message]) -> tuple[Any, Estimate]:
+            return self.filter._advance(state, step._replace(messages=tuple(messages), several=False))
+
+        isolated, alone = advance(state.isolated, ())
+        shadows, tried = zip(*(advance(s, step.messages[k : k + 1]) for k, s in enumerate(state.shadows)), strict=True)
+
+        rates, grace = (self.fault_rate, self.recovery_rate), jnp.where(step.present.any(), self.tolerance, 0)
+        before = [h.switch(*rates, *self._disagreement(step, k, alone)) for k, h in enumerate(state.healths)]
+        evidence = [estimate["log_likelihood"] - alone["log_likelihood"] + grace for estimate in tried]
+        healths = [health.weigh(value) for health, value in zip(before, evidence, strict=True)]
+        strains = trust.compare(state.strains, [e["mean"] for e in tried], [e["cov"] for e in tried])
+        trusts = trust.vote([trust.probability(health.odds) for health in healths], strains)
+
+        joint, informed = None, tried[0]
+        if count > 1:
+            admitted = [m._replace(present=m.present & (t > 0.5)) for m, t in zip(step.messages, trusts, strict=False)]
+            joint, informed = advance(state.joint, admitted)
+        odds, weight = functools.reduce(jnp.maximum, (h.odds for h in before)), functools.reduce(jnp.maximum, trusts)
+        estimate = self._mix(step, alone, informed, odds, weight)
+        estimate["healthy"] = jnp.stack([e["healthy"] for e in (alone, informed, *tried)]).all()
+        step = step._replace(several=step.several or count > 1)
+        estimate |= step.per_source("scale", [e["scale"] for e in tried if "scale" in e])
+        return _State(isolated, list(shadows), joint, healths, strains), estimate | step.per_source("trust", trusts)
+
+    def _disagreement(self, step: Step, k: int, alone: Estimate) -> tuple[Array, Array]:
+        """How far source k's message lies from the isolated estimate, and whether it sent one."""
+        if not step.messages:
+            return jnp.zeros_like(alone["log_likelihood"]), jnp.asarray(False)
+        message, reading = step.messages[k], views.readings(step)[1][k]
+        view, residual = reading.against(step.model, alone["mean"], alone["cov"], None)
+        cov = small.restrict(view.cov(alone["cov"]) + small.symmetric(core(message.law).cov), message.present)
+        return trust.distance(residual, cov), message.present.any()
+
+    def _mix(self, step: Step, alone: Estimate, informed: Estimate, odds: Array, weight: Array) -> Estimate:
+        """Predictions are mixed by the `odds` before this observation, and estimates by the `weight` after it."""
+        chance = trust.probability(odds)
+        state = _merge(weight, *(Gaussian._unchecked(mean=e["mean"], cov=e["cov"]) for e in (alone, informed)))
+        share = weight if self.filter.message == "current" else chance
+        terms = (
+            alone["log_likelihood"] + jnp.log(trust.probability(-odds)),
+            informed["log_likelihood"] + jnp.log(chance),
+        )
+        top = jnp.maximum(*terms)
+        return {
+            "mean": state.mean,
+            "cov": state.cov,
+            "predictor": _merge(share, alone["predictor"], informed["predictor"], step.model._wrap),
+            "log_likelihood": top + jnp.log(jnp.exp(terms[0] - top) + jnp.exp(terms[1] - top)),
+        } | {name: (1 - weight) * alone[name] + weight * informed[name] for name in alone if name.endswith("_scale")}
+
+
+def _merge(weight: Array, first: Gaussian, second: Gaussian, wrap: Callable[[Array], Array] = lambda x: x) -> Gaussian:
+    """The mean of the mixture that gives `weight` to the second, and the spread about it with some doubt left."""
+    gap, share = wrap(second.mean - first.mean), (1 - _DOUBT) * weight
+    apart = (1 - share) * weight**2 + share * (1 - weight) ** 2
+    cov = (1 - share) * first.cov + share * second.cov + jnp.outer(apart * gap, gap)
+    return Gaussian._unchecked(mean=wrap(first.mean + weight * gap), cov=small.symmetric(cov))
