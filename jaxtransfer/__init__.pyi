@@ -3,10 +3,13 @@ from . import models as models
 from . import plots as plots
 from .engine.simulate import Simulation as Simulation
 from .engine.simulate import simulate as simulate
+from .filters.forecasting import forecast as forecast
+from .filters.guarded import Guarded as Guarded
 from .filters.kalman import Kalman as Kalman
 from .filters.problem import BreakdownWarning as BreakdownWarning
 from .filters.result import Result as Result
 from .filters.run import run as run
+from .filters.smoother import smooth as smooth
 from .models.laws import Empirical as Empirical
 from .models.laws import Gaussian as Gaussian
 from .models.laws import StudentT as StudentT

@@ -4,6 +4,9 @@ from typing import Any
 
 import jax
 
+from jaxtransfer import _checks as checks
+from jaxtransfer.models.model import StateSpace, check_model
+
 
 @jax.tree_util.register_pytree_with_keys_class
 class Result:
@@ -41,3 +44,15 @@ class Result:
     @classmethod
     def tree_unflatten(cls, names: tuple[str, ...], values: Any) -> "Result":
         return cls(**dict(zip(names, values, strict=True)))
+
+
+def moments_of(result: Any, model: StateSpace) -> tuple[Any, Any]:
+    """The mean and covariance of a result that a user hands back, checked against its model."""
+    check_model(model)
+    if not isinstance(result, Result):
+        raise ValueError(f"result must come from run, got {type(result).__name__}")
+    needed = {"mean", "cov"} - set(result.fields)
+    if needed:
+        raise ValueError(f"result must hold {' and '.join(sorted(needed))}; add that to keep=")
+    checks.last_axes(result.mean, "mean of result", (model.state_size,), " to match the model")
+    return result.mean, result.cov
