@@ -2,6 +2,7 @@
 
 import functools
 import math
+import threading
 from typing import Any, NamedTuple
 
 import jax
@@ -14,6 +15,8 @@ from jaxtransfer.engine import devices, tiles
 from jaxtransfer.engine.job import Axes, Job, Outcome, Program
 from jaxtransfer.engine.kernel import Kernel
 from jaxtransfer.engine.scan import Scan
+
+_TRACING = threading.RLock()
 
 
 class Extent(NamedTuple):
@@ -29,7 +32,7 @@ def plan(
 ) -> tuple[Job, list[Any]]:
     """Describe `data` as a job, and give its leaves a single axis of runs.
 
-    With `sparse`, entries of shared arrays that are zero throughout are compiled in as zeros.
+    With `sparse`, the pattern of zeros, ones and repeated entries in shared arrays is compiled in.
     """
     axes, leaves = zip(*(_line_up(leaf, extent, sparse) for leaf in describe(data)), strict=True)
     return Job(program, jax.tree.structure(data), axes, extent.steps, unroll, tile), list(leaves)
@@ -52,11 +55,18 @@ def _line_up(leaf: Leaf, extent: Extent, sparse: bool) -> tuple[Axes, Any]:
             f"{leaf.name} must have shape {' or '.join(map(str, options))} to match observations of "
             f"{extent.steps} steps and batch shape {extent.batch}, got {value.shape}"
         )
-    nonzero = None
-    if sparse and not batch and core and xp is np:
-        nonzero = tuple((value != 0).reshape(-1, math.prod(core)).any(0).tolist())
+    pattern = _pattern(value, core) if sparse and not batch and core and xp is np else None
     runs = (math.prod(batch),) if batch else ()
-    return Axes(bool(batch), bool(time), nonzero), value.reshape(runs + time + core)
+    return Axes(bool(batch), bool(time), pattern), value.reshape(runs + time + core)
+
+
+def _pattern(value: np.ndarray, core: tuple[int, ...]) -> tuple[int, ...]:
+    histories = value.reshape(-1, math.prod(core)).T
+    labels = {np.zeros_like(histories[0]).tobytes(): 0}
+    # A 1 in a covariance is one value of a sweep, and not worth a compilation of its own.
+    if len(core) == 2 and not np.array_equal(value, value.mT):
+        labels[np.ones_like(histories[0]).tobytes()] = 1
+    return tuple(labels.setdefault(history.tobytes(), len(labels) + 1) for history in histories)
 
 
 class _Compiled:
@@ -65,7 +75,7 @@ class _Compiled:
     def __init__(self, job: Job, shapes: tuple[Any, ...]) -> None:
         self.scan = Scan(job, shapes)
         self.jitted = jax.jit(self.scan.__call__)
-        self.kernel = functools.cache(lambda width: Kernel(self.scan.__call__, whole=self.scan.unrolled))
+        self.kernel = Kernel(self.scan.__call__, whole=self.scan.unrolled)
 
 
 @functools.lru_cache(maxsize=128)
@@ -76,7 +86,8 @@ def _compiled(job: Job, shapes: tuple[Any, ...], wide: bool) -> _Compiled:
 def _forms(job: Job, leaves: list[Any]) -> _Compiled:
     pairs = zip(leaves, job.axes, strict=True)
     shapes = tuple(jax.ShapeDtypeStruct(x.shape[a.runs + a.steps :], x.dtype) for x, a in pairs)
-    return _compiled(job, shapes, jax.config.jax_enable_x64)  # type: ignore[attr-defined]
+    with _TRACING:  # threads that want the same job must share it
+        return _compiled(job, shapes, jax.config.jax_enable_x64)  # type: ignore[attr-defined]
 
 
 def execute(job: Job, leaves: list[Any]) -> Outcome:
@@ -91,7 +102,7 @@ def execute(job: Job, leaves: list[Any]) -> Outcome:
     # Ordinary array code takes few, wide tiles, since each repeats the work that runs share.
     widest = tiles.UNROLLED_TILE if forms.scan.unrolled else max(16, min(1024, -(-runs // tiles.threads())))
     width = min(runs, job.tile or widest)
-    return tiles.run_tiles(forms.kernel(width), leaves, batched, runs, width)
+    return tiles.run_tiles(forms.kernel, leaves, batched, runs, width)
 
 
 def unbatch(tree: Any, batch: tuple[int, ...]) -> Any:

@@ -19,12 +19,13 @@ class Program(Protocol):
 class Axes(NamedTuple):
     """Which of the leading axes (runs, steps) one array has, in that order.
 
-    `nonzero` marks, in flat order, the entries that may differ from 0. None means all of them.
+    `pattern` labels the entries in flat order: 0 and 1 stand for those numbers, and entries with
+    the same higher label are equal. None means that nothing is known.
     """
 
     runs: bool
     steps: bool
-    nonzero: tuple[bool, ...] | None = None
+    pattern: tuple[int, ...] | None = None
 
 
 @dataclass(frozen=True)

@@ -21,7 +21,7 @@ _OPTIONS: dict[str, Any] = {
 
 
 class Kernel:
-    """`function`, compiled at its first call for that call's shapes. Safe to call from threads.
+    """`function`, compiled once for each set of shapes. Safe to call from threads.
 
     With `whole`, the function must hold only loops and elementwise arithmetic, and run on a CPU.
     """
@@ -29,14 +29,15 @@ class Kernel:
     def __init__(self, function: Callable[..., Any], *, whole: bool) -> None:
         self._function = jax.jit(function)
         self._whole = whole
-        self._compiled: Callable[..., Any] | None = None
+        self._compiled: dict[Any, Any] = {}
         self._lock = threading.Lock()
 
     def prepare(self, *args: Any) -> Callable[..., Any]:
+        shapes = tuple(leaf.shape for leaf in jax.tree.leaves(args))
         with self._lock:
-            if self._compiled is None:
-                self._compiled = self._compile(args)
-            return self._compiled
+            if shapes not in self._compiled:
+                self._compiled[shapes] = self._compile(args)
+            return self._compiled[shapes]
 
     def _compile(self, args: tuple[Any, ...]) -> Callable[..., Any]:
         def tagged(*args: Any) -> Any:

@@ -66,12 +66,10 @@ class Scan:
         def given(shape: Any, axes: Axes, depth: int) -> Entries:
             if not isinstance(shape.dtype, np.dtype):
                 raise Unsupported("random keys")
-            nonzero = np.broadcast_to(True, shape.shape) if axes.nonzero is None else axes.nonzero
-            mask, zero = np.reshape(nonzero, shape.shape), graph.constant(0, shape.dtype)
-            return entries(
-                shape.shape,
-                lambda i: Scalar("given", shape.dtype, varying=axes.runs, depth=depth) if mask[i] else zero,
-            )
+            labels = np.reshape(axes.pattern or range(2, shape.size + 2), shape.shape)
+            nodes = {label: Scalar("given", shape.dtype, varying=axes.runs, depth=depth) for label in labels.flat}
+            nodes |= {number: graph.constant(number, shape.dtype) for number in (0, 1)}
+            return entries(shape.shape, lambda i: nodes[labels[i]])
 
         pairs = list(zip(self._slices, self.job.axes, strict=True))
         self._first = [given(shape, axes, 0) for shape, axes in pairs]

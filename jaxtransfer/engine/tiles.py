@@ -1,6 +1,7 @@
 """Spreads the runs of a batch over the cores of a CPU, in cache-sized tiles."""
 
 import os
+import threading
 from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any
@@ -25,8 +26,8 @@ def threads() -> int:
 
 
 def in_threads(work: Callable[[Any], Any], items: Sequence[Any]) -> list[Any]:
-    """Map `work` over `items` on all cores, under the caller's precision setting."""
-    if min(threads(), len(items)) <= 1:
+    """Map `work` over `items` on all cores, under the caller's precision setting. Nested calls are serial."""
+    if min(threads(), len(items)) <= 1 or threading.current_thread().name.startswith(__name__):
         return [work(item) for item in items]
     wide = jax.config.jax_enable_x64  # type: ignore[attr-defined]
 
@@ -34,7 +35,7 @@ def in_threads(work: Callable[[Any], Any], items: Sequence[Any]) -> list[Any]:
         with jax.enable_x64(wide):
             return work(item)
 
-    with ThreadPoolExecutor(threads()) as pool:
+    with ThreadPoolExecutor(threads(), __name__) as pool:
         return list(pool.map(task, items))
 
 

@@ -82,7 +82,7 @@ def run(
         inputs: Known inputs, of shape (..., steps, nu).
         key: A JAX key or an integer seed, for `Particle`.
         keep: The names of the fields to store. What is not kept is not computed.
-        sparse: Compile in the zeros of the model's matrices. It is faster, and recompiles when they move.
+        sparse: Compile in the zeros and repeats in the model's matrices. It is faster, and recompiles if they move.
 
     >>> model = jt.models.random_walk(q=0.1).model(sensor=jt.Gaussian(1), prior=jt.Gaussian(1))
     >>> precise = model.replace(sensor=jt.Gaussian(0.01))
