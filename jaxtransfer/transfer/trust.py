@@ -35,9 +35,10 @@ class Health(NamedTuple):
         recent = self.disagreement + (latest - self.disagreement) / 3
         recovery = recovery_rate * (jnp.exp(-1.2 * recent) + _LEAST_RECOVERY)
         healthy, faulty = probability(self.odds), probability(-self.odds)
-        return Health(
-            jnp.log((healthy * (1 - fault_rate) + faulty * recovery) / (healthy * fault_rate + faulty)), recent
-        )
+        odds = jnp.log((healthy * (1 - fault_rate) + faulty * recovery) / (healthy * fault_rate + faulty))
+        # A rule that ignores a wild source hides it from the likelihood, so gross disagreement counts too.
+        gross = jnp.maximum(recent / _LARGEST_DISAGREEMENT - 0.5, 0)
+        return Health(odds - jnp.where(present, gross, 0), recent)
 
     def weigh(self, evidence: Array) -> "Health":
         """Bayes' rule, given the log likelihood ratio of healthy to faulty."""
