@@ -28,3 +28,7 @@ __version__: str
 from .filters.particle import Particle as Particle
 from .filters.scale_mixture import ScaleMixture as ScaleMixture
 from .filters.student_vb import StudentVB as StudentVB
+from .filters.bounded import Bounded as Bounded
+from .transfer.bounded import Intersect as Intersect
+from .transfer.bounded import NarrowStrip as NarrowStrip
+from .transfer.bounded import WideStrip as WideStrip

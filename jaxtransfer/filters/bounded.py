@@ -1,0 +1,178 @@
+"""Filters for bounded noise, which carry a set that is certain to hold the state."""
+
+from dataclasses import KW_ONLY
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxtransfer import _checks as checks
+from jaxtransfer._tree import static
+from jaxtransfer.filters.base import Algorithm, Estimate, Layout
+from jaxtransfer.filters.problem import Step
+from jaxtransfer.models.laws import Law, Uniform
+from jaxtransfer.models.model import Model, StateSpace
+from jaxtransfer.sets.base import Set, Strip, choose, rounding
+from jaxtransfer.sets.parallelotope import Box, Parallelotope
+from jaxtransfer.sets.zonotope import Zonotope
+from jaxtransfer.transfer.bounded import Intersect, NarrowStrip, SetPredictor, SetRule, WideStrip, about_mean, observed
+from jaxtransfer.transfer.rules import Fusion, Rule
+from jaxtransfer.transfer.source import Message
+
+# Each shape's class, and the option that belongs to it with its default.
+_SHAPES: dict[str, tuple[type[Set], str, Any]] = {
+    "box": (Box, "via_parallelotope", False),
+    "parallelotope": (Parallelotope, "frame", "qr"),
+    "zonotope": (Zonotope, "order", 5),
+}
+
+
+class Transfer(NamedTuple):
+    """The predicted set, the strips of all the sources, and the set that they left."""
+
+    before: Set
+    strips: Strip
+    after: Set
+
+
+class Bounded(Algorithm):
+    """A filter for a linear model with `Uniform` noise. While the noise keeps its bounds, its set holds the state.
+
+    `mean` is the centre of the set. The result adds the `set` itself, with its test `contains(x)`;
+    `lower` and `upper` bounds on each state; `volume` and `log_volume`; `contradicted`, which marks
+    the steps at which data or a source missed the set; and, with a source, `transfer`, which holds
+    the sets `before` and `after` it. A source that misses is ignored for that step. Data that miss
+    stretch the set until it spans them, which does not restore the guarantee.
+
+    Args:
+        shape: "box", "parallelotope" or "zonotope".
+        transfer: `Intersect`, `WideStrip`, `NarrowStrip` or `Fusion`, or a tuple with one rule per source.
+        message: As for `Kalman`.
+        via_parallelotope: For a box: cut it as a parallelotope and take the box around that, as
+            the 2019 paper does. The default, False, gives the smallest box.
+        frame: For a parallelotope: the edges after a time update. The default, "qr", makes them
+            perpendicular. "image" keeps those of the moved set, as the 2020 chapter does, and can
+            grow without limit even when the model is stable.
+        order: For a zonotope: its generators per state, by default 5.
+
+    >>> model = jt.Model(A=1, C=1, process=jt.Uniform(1), sensor=jt.Uniform(2), prior=jt.Uniform(3))
+    >>> result = jt.run(jt.Bounded(shape="box"), model, [5.0, 100.0])
+    >>> result.lower[:, 0].round(6).tolist(), result.upper[:, 0].round(6).tolist(), result.contradicted.tolist()
+    ([3.0, 98.0], [4.0, 102.0], [False, True])
+    """
+
+    _: KW_ONLY
+    shape: str = static(default="parallelotope")
+    via_parallelotope: bool | None = static(default=None)
+    frame: str | None = static(default=None)
+    order: int | None = static(default=None)
+
+    _laws = (Uniform,)
+    _rules = (Intersect, WideStrip, NarrowStrip, Fusion)
+    _remedy = "The set outgrew the floating-point range: try shape='zonotope', and check that the model is observable."
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        checks.choice(self.shape, "shape", _SHAPES)
+        for shape, (_, option, _) in _SHAPES.items():
+            if shape != self.shape and getattr(self, option) is not None:
+                raise ValueError(f"{option} is an option of shape='{shape}', got it with shape='{self.shape}'")
+        if self.via_parallelotope is not None:
+            checks.choice(self.via_parallelotope, "via_parallelotope", (False, True))
+        if self.frame is not None:
+            checks.choice(self.frame, "frame", ("qr", "image"))
+        if self.order is not None:
+            self._set(order=checks.count(self.order, "order"))
+
+    @property
+    def _option(self) -> Any:
+        _, name, default = _SHAPES[self.shape]
+        return default if getattr(self, name) is None else getattr(self, name)
+
+    def _check(self, model: StateSpace) -> None:
+        super()._check(model)
+        if not isinstance(model, Model):
+            raise ValueError(f"Bounded needs a linear Model, got a {type(model).__name__}. Particle takes any model.")
+        for rule in self._transfers:
+            if isinstance(rule, Fusion) and not isinstance(rule.sensor, Uniform):
+                raise ValueError(f"sensor of Fusion must be Uniform for Bounded, got {type(rule.sensor).__name__}")
+
+    def _receive(self, rule: Rule, law: Any) -> Law:
+        if not isinstance(law, Uniform):
+            raise ValueError(
+                "source of Bounded must have bounds: the predictor of another Bounded filter, or "
+                f"Uniform(half_widths, mean=means), got {type(law).__name__}"
+            )
+        assert isinstance(rule, SetRule)
+        return rule._needed(law)
+
+    def _layout(self, states: int, observations: int) -> Layout:
+        return Layout(self.shape != "zonotope")
+
+    def _start(self, model: Any, key: Array | None, sources: int) -> Set:
+        kind, option, _ = _SHAPES[self.shape]
+        centre, size = model.prior.mean, model.state_size
+        axes = jnp.eye(size, size * (self._option if kind is Zonotope else 1), dtype=centre.dtype)
+        return kind(centre, model.prior.half_width[:, None] * axes, jnp.zeros_like(centre), **{option: self._option})
+
+    def _advance(self, state: Set, step: Step) -> tuple[Set, Estimate]:
+        model, sensor = step.model, step.model.sensor
+        states = predicted = _predict(state, model, step.inputs)
+
+        offers = [_strips(message, model) for message in step.messages]
+        contradicted = jnp.asarray(False)
+        for strips in offers:
+            states, missed = _take_in(states, strips)
+            contradicted |= missed
+        transferred = states
+
+        log_likelihood = jnp.zeros_like(state.centre[0])
+        for strip in observed(model.C, step.observation, sensor.half_width, sensor.mean, step.present).each():
+            contradicted |= states._view(strip).misses
+            states = states._stretched(strip)
+            view = states._view(strip)
+            log_likelihood -= jnp.log(jnp.where(strip.active, 2 * (view.reach + view.half_width), 1))
+            states = states._cut(view)
+        states = states._reduced()
+
+        return states, {
+            "mean": states.centre,
+            "cov": states.cov,
+            "lower": states.lower,
+            "upper": states.upper,
+            "set": states,
+            "volume": states.volume,
+            "log_volume": states.log_volume,
+            "predictor": SetPredictor.of(states if self.message == "current" else predicted, model.C, sensor),
+            "log_likelihood": log_likelihood,
+            "contradicted": contradicted,
+            **({"transfer": Transfer(predicted, Strip.joined(offers), transferred)} if offers else {}),
+            "healthy": jnp.isfinite(states.centre.sum() + states._hull.sum() ** 2),
+        }
+
+
+def _predict(states: Set, model: Model, inputs: Array | None) -> Set:
+    shift, noise = model.process.mean, model.process.half_width
+    size, operations = jnp.abs(shift) + noise, model.state_size + 4
+    if inputs is not None:
+        shift, size = shift + model.B @ inputs, size + jnp.abs(model.B) @ jnp.abs(inputs)
+        operations += len(inputs)
+    return states._moved(model.A, shift, noise + rounding(size, operations))
+
+
+def _strips(message: Message, model: Model) -> Strip:
+    if isinstance(message.rule, Fusion):
+        return about_mean(message, model, message.law.half_width, message.present)
+    return message.rule._strips(message, model)
+
+
+def _take_in(states: Set, strips: Strip) -> tuple[Set, Array]:
+    """Cut the set by all of one source's strips, or by none if one misses it; and whether one did."""
+    cut, missed = states, jnp.asarray(False)
+    for strip in strips.each():
+        view = cut._view(strip)
+        missed |= view.misses
+        cut = cut._cut(view._replace(active=view.cuts))
+    spare = cut.generators.shape[1] - states.generators.shape[1]
+    unchanged = states._with(generators=jnp.pad(states.generators, ((0, 0), (0, spare))))
+    return choose(missed, unchanged, cut), missed

@@ -1,0 +1,201 @@
+"""What every shape of set offers, and how it accounts for rounding."""
+
+import math
+from collections.abc import Callable
+from typing import Any, NamedTuple, Self, TypeVar
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxtransfer import _checks as checks
+from jaxtransfer._tree import Node, array
+from jaxtransfer.linalg import small
+from jaxtransfer.sets.frames import divisible, reciprocal
+
+T = TypeVar("T")
+
+
+def rounding(size: Array, operations: int) -> Array:
+    """Twice the worst error of so many operations on numbers of this size, underflow included."""
+    limits = jnp.finfo(size.dtype)
+    return operations * float(limits.eps) * size + operations * float(limits.tiny)
+
+
+def choose(condition: Array, if_true: T, if_false: T) -> T:
+    return jax.tree.map(lambda a, b: jnp.where(condition, a, b), if_true, if_false)
+
+
+class Strip(NamedTuple):
+    """All x with |normal · x - value| <= half_width, or all x if it is not `active`.
+
+    With a leading axis on each field, it is several strips.
+    """
+
+    normal: Array
+    value: Array
+    half_width: Array
+    active: Array
+
+    @classmethod
+    def joined(cls, groups: list["Strip"]) -> "Strip":
+        return cls(*map(jnp.concatenate, zip(*groups, strict=True)))
+
+    def each(self) -> list["Strip"]:
+        return [Strip(*(field[i] for field in self)) for i in range(len(self.value))]
+
+
+class View(NamedTuple):
+    """A strip in a set's own coordinates: |slopes · xi - offset| <= half_width, where |slopes · xi| <= reach."""
+
+    slopes: Array
+    reach: Array
+    offset: Array
+    half_width: Array
+    active: Array
+
+    @property
+    def misses(self) -> Array:
+        return self.active & (jnp.abs(self.offset) > self.reach + self.half_width)
+
+    @property
+    def cuts(self) -> Array:
+        return self.active & ~self.misses & (jnp.abs(self.offset) + self.reach > self.half_width)
+
+
+class Set(Node):
+    """All points centre + generators @ xi + d, with every |xi_j| <= 1 and every |d_i| <= slack_i.
+
+    `slack` holds the rounding errors made since the last time update. Keeping them apart from the
+    generators needs no inverse, so it is safe however flat the set is. The public members take
+    leading axes of runs and steps; the private ones act on one set.
+    """
+
+    centre: Any = array(1)
+    generators: Any = array(2)
+    slack: Any = array(1)
+
+    @property
+    def half_width(self) -> Array:
+        """Half the sides of the smallest box around the set."""
+        return self._hull + self._margin
+
+    @property
+    def lower(self) -> Array:
+        return self.centre - self.half_width
+
+    @property
+    def upper(self) -> Array:
+        return self.centre + self.half_width
+
+    @property
+    def cov(self) -> Array:
+        """The covariance when xi is uniform: for a box or a parallelotope, that of the uniform law on it."""
+        return small.symmetric(self.generators @ self.generators.mT) / 3
+
+    @property
+    def log_volume(self) -> Array:
+        """The natural logarithm of the volume, without the slack."""
+        return _over_sets(type(self)._log_content, self) + self.centre.shape[-1] * math.log(2)
+
+    @property
+    def volume(self) -> Array:
+        return jnp.exp(self.log_volume)
+
+    def contains(self, x: Any) -> Array:
+        """Whether each set holds its point of `x`, of shape (..., states). Leading axes broadcast."""
+        x = checks.floats(x, "x", check=False)
+        x = x[..., None] if self.centre.shape[-1] == 1 and x.shape == self.centre.shape[:-1] else x
+        checks.last_axes(x, "x", self.centre.shape[-1:])
+        if any(a != b and 1 not in (a, b) for a, b in zip(x.shape[::-1], self.centre.shape[::-1], strict=False)):
+            raise ValueError(f"x must broadcast against the centres, of shape {self.centre.shape}, got {x.shape}")
+        return _over_sets(type(self)._holds, self, x)
+
+    @property
+    def _hull(self) -> Array:
+        return jnp.abs(self.generators).sum(-1)
+
+    @property
+    def _rounding(self) -> Array:
+        """A bound on the error that one operation on the set, or on a point of it, makes in each state."""
+        states, count = self.generators.shape[-2:]
+        return rounding(jnp.abs(self.centre) + (1 + (count + 1) / (states + 3)) * self._hull, states + 3)
+
+    @property
+    def _margin(self) -> Array:
+        return self.slack + self._rounding
+
+    def _reach(self, normals: Array) -> Array:
+        """How far normals @ x can be from normals @ centre."""
+        return jnp.abs(normals @ self.generators).sum(-1) + jnp.abs(normals) @ self._margin
+
+    def _holds(self, x: Array) -> Array:
+        # Any direction may be tried, so an inexact normal can never shut out a member.
+        offset = x - self.centre
+        normals = self._separators(offset)
+        return (jnp.abs(offset) <= self.half_width).all() & (jnp.abs(normals @ offset) <= self._reach(normals)).all()
+
+    def _view(self, strip: Strip) -> View:
+        """The strip, widened by the slack and by all that rounding can do to it."""
+        slopes = strip.normal @ self.generators
+        error = jnp.abs(strip.normal) @ self._margin + rounding(jnp.abs(strip.value) + strip.half_width, 4)
+        offset = strip.value - strip.normal @ self.centre
+        return View(slopes, jnp.abs(slopes).sum(), offset, strip.half_width + error, strip.active)
+
+    def _moved(self, A: Array, shift: Array, noise: Array) -> Self:
+        """A set of this shape around A x + shift ± noise."""
+        return self._around(A @ self.centre + shift, A @ self.generators, noise + jnp.abs(A) @ self._margin)
+
+    def _stretched(self, strip: Strip) -> Self:
+        """If the strip misses the set, lengthen the generators that cross it until they span it."""
+        view, normal = self._view(strip), strip.normal
+        crossing = jnp.abs(view.slopes) > rounding(jnp.abs(normal) @ jnp.abs(self.generators), len(normal))
+        reach = jnp.where(crossing, jnp.abs(view.slopes), 0).sum()
+        factor = (jnp.abs(view.offset) + view.half_width) * reciprocal(reach)
+        # A set with no extent across the strip cannot be stretched, and is moved onto it.
+        flat = ~divisible(reach)
+        shift = jnp.where(view.misses & flat, view.offset, 0) * (normal * reciprocal(normal @ normal))
+        factors = jnp.where(view.misses & ~flat & crossing, factor, 1)
+        return self._with(centre=self.centre + shift, generators=self.generators * factors)
+
+    def _around(self, centre: Array, generators: Array, noise: Array) -> Self:
+        """A set of this shape around centre + generators @ xi ± noise."""
+        raise NotImplementedError
+
+    def _cut(self, view: View) -> Self:
+        """A set of this shape around the part within a strip. A strip that misses changes nothing."""
+        raise NotImplementedError
+
+    def _reduced(self) -> Self:
+        """The set with as many generators as it began with."""
+        return self
+
+    def _normals(self) -> Array:
+        """One direction per state, whose strips enclose the set closely."""
+        raise NotImplementedError
+
+    def _separators(self, offset: Array) -> Array:
+        """Directions of which one shows the point centre + offset to be outside, if it is."""
+        return self._normals()
+
+    def _log_content(self) -> Array:
+        """The logarithm of the volume over 2^states."""
+        raise NotImplementedError
+
+
+def _over_sets(method: Callable[..., Array], sets: Set, *points: Array) -> Array:
+    single = sets.centre.ndim == 1 and all(x.ndim == 1 for x in points)
+    return method(sets, *points) if single else _mapped(method, sets, *points)
+
+
+@jax.jit(static_argnums=0)
+def _mapped(method: Callable[..., Array], sets: Set, *points: Array) -> Array:
+    """Apply a method of one set along the leading axes, a few sets at a time to bound the memory."""
+    leaves, structure = jax.tree.flatten((sets, *points))
+    cores = [1, 2, 1] + [1] * len(points)
+    lead = jnp.broadcast_shapes(*(x.shape[:-core] for x, core in zip(leaves, cores, strict=True)))
+    flat = [
+        jnp.broadcast_to(x, lead + x.shape[-core:]).reshape(-1, *x.shape[-core:])
+        for x, core in zip(leaves, cores, strict=True)
+    ]
+    return jax.lax.map(lambda one: method(*one), jax.tree.unflatten(structure, flat), batch_size=1024).reshape(lead)

@@ -1,0 +1,139 @@
+"""Transfer rules for bounded noise. Each turns a source's predictor into strips that cut the target's set.
+
+Below, the source predicts an observation within m ± w, and r is the target's sensor half-width.
+"""
+
+from dataclasses import KW_ONLY
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxtransfer import _checks as checks
+from jaxtransfer._tree import array, static
+from jaxtransfer.models.laws import Uniform
+from jaxtransfer.sets import frames
+from jaxtransfer.sets.base import Set, Strip, rounding
+from jaxtransfer.transfer.rules import Rule
+from jaxtransfer.transfer.source import Message
+
+
+class SetPredictor(Uniform):
+    """The interval that a bounded filter predicts for each observation, and the `set` of states behind it.
+
+    `noise` and `bias` are the sensor's shares of `half_width` and of `mean`.
+    """
+
+    _: KW_ONLY
+    set: Any = None
+    noise: Any = array(1, default=None)
+    bias: Any = array(1, default=None)
+
+    @classmethod
+    def of(cls, states: Set, C: Array, sensor: Uniform) -> "SetPredictor":
+        noise, bias = sensor.half_width, sensor.mean
+        half_width = states._reach(C) + noise + rounding(noise + jnp.abs(bias), 4)
+        return cls._unchecked(half_width=half_width, mean=C @ states.centre + bias, set=states, noise=noise, bias=bias)
+
+
+def observed(C: Array, value: Array, half_width: Array, bias: Array, present: Array) -> Strip:
+    """The strips |C x + bias - value| <= half_width."""
+    return Strip(C, value - bias, half_width + rounding(jnp.abs(bias), 4), present)
+
+
+def about_mean(message: Message, model: Any, half_width: Array, active: Array) -> Strip:
+    """Strips about a source's mean. One that does not state its bias shares that of the sensor it predicts."""
+    law, own = message.law, message.C is None
+    bias = law.bias if isinstance(law, SetPredictor) else model.sensor.mean if own else jnp.zeros_like(law.mean)
+    return observed(model.C if own else message.C, law.mean, half_width, bias, active)
+
+
+class SetRule(Rule):
+    """How a bounded filter takes in one source."""
+
+    def _needed(self, law: Uniform) -> Uniform:
+        """The part of a predictor that the rule reads."""
+        return law._with(set=None) if isinstance(law, SetPredictor) else law
+
+    def _strips(self, message: Message, model: Any) -> Strip:
+        raise NotImplementedError
+
+
+class WideStrip(SetRule):
+    """Keep the states that could give an observation in the source's interval: |C x - m| <= w + r.
+
+    It never loses the true state, and it gains little. For a `Source` with its own C, r is 0.
+    Jirsa, Kuklišová Pavelková and Quinn, "Knowledge Transfer in a Pair of Uniformly Modelled
+    Bayesian Filters" (2019).
+
+    >>> boxes = jt.Bounded(shape="box", transfer=jt.WideStrip())
+    """
+
+    def _strips(self, message: Message, model: Any) -> Strip:
+        own = model.sensor.half_width if message.C is None else 0
+        return about_mean(message, model, message.law.half_width + own, message.present)
+
+
+class NarrowStrip(SetRule):
+    """Keep the states that could give every observation in the source's interval: |C x - m| <= r - w.
+
+    The strip narrows as the source gets worse, until it shuts out the true state. When `gated`,
+    it is used only while it covers all of the source's own range for C x, which keeps the
+    guarantee. Jirsa, Kuklišová Pavelková and Quinn, "Bayesian Transfer Learning between
+    Uniformly Modelled Bayesian Filters" (2020), have no gate.
+
+    >>> jt.NarrowStrip(gated=False)
+    NarrowStrip(gated=False)
+    """
+
+    _: KW_ONLY
+    gated: bool = static(default=True)
+
+    def __post_init__(self) -> None:
+        checks.choice(self.gated, "gated", (True, False))
+
+    def _strips(self, message: Message, model: Any) -> Strip:
+        if message.C is not None:
+            raise ValueError(
+                "NarrowStrip needs a source that predicts the target's own observation, "
+                "got a Source with its own C. Use WideStrip or Intersect."
+            )
+        law, own = message.law, model.sensor.half_width
+        half_width = own - law.half_width
+        # Round parameters can leave a width that is mere rounding, which would flatten the set.
+        active = message.present & (half_width > frames.tie(own) * own)
+        if self.gated:
+            active &= half_width >= law.half_width - (law.noise if isinstance(law, SetPredictor) else 0)
+        return about_mean(message, model, jnp.maximum(half_width, 0), active)
+
+
+class Intersect(SetRule):
+    """Intersect the target's predicted set with the source's: the informal transfer of both papers.
+
+    It never loses the true state, and it gains the most. The source must be the `predictor` of a
+    `Bounded` filter of the same states, of any shape and with any sensor. Where any part of that
+    predictor is NaN, the step has no transfer.
+
+    >>> informal = jt.Bounded(shape="parallelotope", transfer=jt.Intersect())
+    """
+
+    def _size(self, source: Any, expected: int) -> int:
+        return source.mean.shape[-1] if isinstance(source, SetPredictor) else expected
+
+    def _needed(self, law: Uniform) -> Uniform:
+        if not isinstance(law, SetPredictor) or law.set is None:
+            raise ValueError(
+                "Intersect needs the source's set of states, which only the predictor of a Bounded filter "
+                "carries, got a plain Uniform. Use WideStrip or NarrowStrip for intervals."
+            )
+        return law._with(noise=None, bias=None)
+
+    def _strips(self, message: Message, model: Any) -> Strip:
+        states = message.law.set
+        if (size := len(states.centre)) != model.state_size:
+            raise ValueError(f"Intersect needs a source with the target's {model.state_size} states, got {size}")
+        whole = message.present.all() & ~jnp.isnan(sum(x.sum() for x in jax.tree.leaves(states)))
+        states = jax.tree.map(lambda x: jnp.where(whole, x, 0), states)
+        normals = states._normals()
+        return Strip(normals, normals @ states.centre, states._reach(normals), jnp.broadcast_to(whole, (size,)))
