@@ -50,7 +50,8 @@ def _line_up(leaf: Leaf, extent: Extent, sparse: bool) -> tuple[Axes, Any]:
         time = ()
     if batch not in ((), extent.batch) or time not in ((), (extent.steps,)):
         steps = (extent.steps,) if leaf.timed else ()
-        options = dict.fromkeys([core, steps + core, extent.batch + steps + core])
+        constant = extent.batch + (1,) * len(steps) + core if extent.batch else core
+        options = dict.fromkeys([core, steps + core, constant, extent.batch + steps + core])
         raise ValueError(
             f"{leaf.name} must have shape {' or '.join(map(str, options))} to match observations of "
             f"{extent.steps} steps and batch shape {extent.batch}, got {value.shape}"
@@ -95,7 +96,7 @@ def execute(job: Job, leaves: list[Any]) -> Outcome:
     forms = _forms(job, leaves)
     batched = [axes.runs for axes in job.axes]
     runs = next((len(x) for x, split in zip(leaves, batched, strict=True) if split), 1)
-    if traced(leaves, jnp.negative(0)):  # under jit, even arithmetic on constants is traced
+    if forms.scan.traced or traced(leaves, jnp.negative(0)):  # under jit, even arithmetic on constants is traced
         return forms.jitted(leaves)
     if not devices.lone_cpu():
         return devices.run_sharded(forms.jitted, leaves, batched, runs)

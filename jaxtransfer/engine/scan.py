@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxtransfer._checks import traced
 from jaxtransfer.engine.job import Axes, Job, Outcome
 from jaxtransfer.linalg import emit
 from jaxtransfer.linalg.entrywise import Entries, Unsupported, entries, flatten, translate, unflatten
@@ -29,6 +30,8 @@ class Scan:
         start, state = jax.make_jaxpr(job.program.start, return_shape=True)(data)
         advance, (_, stored, totals) = jax.make_jaxpr(job.program.advance, return_shape=True)(data, state)
         self._shapes = Outcome(stored, totals)
+        # A model's function may close over a value that the caller is differentiating or mapping.
+        self.traced = traced(start.consts, advance.consts)
         self.unrolled = job.unroll
         if job.unroll:
             try:
