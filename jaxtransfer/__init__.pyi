@@ -23,12 +23,15 @@ from .transfer.rules import Informal as Informal
 from .transfer.rules import Robust as Robust
 from .transfer.rules import Static as Static
 from .transfer.source import Source as Source
+from .tuning.search import tune as tune
+from .tuning.settings import Settings as Settings
+from .tuning.tuned import Tuned as Tuned
 
 __version__: str
+from .filters.bounded import Bounded as Bounded
 from .filters.particle import Particle as Particle
 from .filters.scale_mixture import ScaleMixture as ScaleMixture
 from .filters.student_vb import StudentVB as StudentVB
-from .filters.bounded import Bounded as Bounded
 from .transfer.bounded import Intersect as Intersect
 from .transfer.bounded import NarrowStrip as NarrowStrip
 from .transfer.bounded import WideStrip as WideStrip

@@ -1,0 +1,50 @@
+"""The course of a tuning."""
+
+from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.colors import PowerNorm
+from matplotlib.figure import Figure
+
+from jaxtransfer.plots import style
+
+
+def tuning(tuned: Any, *, points: int = 20) -> Figure:
+    """The loss curve of each start and, if alpha and beta were tuned, their paths over the loss.
+
+    The surface takes `points` squared passes of the filter over the training data.
+    """
+    both = {"transfer.alpha", "transfer.beta"} <= set(tuned.values)
+    figure, axes = style.panels(1, 1 + both, size=(5.4, 4.0))
+    for start, losses in enumerate(tuned.losses.T):
+        axes[0].plot(losses, **style.line(start) | {"marker": ""}, label=f"start {start + 1}")
+    axes[0].set(xlabel="step", ylabel=tuned.loss_name, title="Training loss")
+    if np.isfinite(tuned.losses).any() and np.nanmin(tuned.losses) > 0:
+        axes[0].set_yscale("log")
+    axes[0].legend(frameon=False)
+    if both:
+        _surface(figure, axes[1], tuned, points)
+    return figure
+
+
+def _surface(figure: Figure, panel: Axes, tuned: Any, points: int) -> None:
+    alpha, beta = (np.where(np.isnan(tuned.losses), np.nan, tuned.path[f"transfer.{n}"]) for n in ("alpha", "beta"))
+
+    def around(values: np.ndarray) -> np.ndarray:
+        usable = np.append(values[(values > 1e-30) & (values < 1e30)], 1.0)
+        return np.geomspace(usable.min() / 5, usable.max() * 5, points)
+
+    x, y = np.meshgrid(around(alpha), around(beta))
+    surface = np.ma.masked_invalid(tuned.surface(x, y))
+    # The colours are stretched near the minimum, where the differences matter.
+    mesh = panel.pcolormesh(x, y, surface, shading="gouraud", cmap="cividis_r", norm=PowerNorm(0.35), rasterized=True)
+    figure.colorbar(mesh, ax=panel, label=tuned.loss_name)
+    for start in range(alpha.shape[1]):
+        colour = style.line(start)["color"]
+        panel.plot(alpha[:, start], beta[:, start], color="white", linewidth=2.6)
+        panel.plot(alpha[:, start], beta[:, start], color=colour, linewidth=1.3, marker="o", markevery=[0])
+    best = tuned.values["transfer.alpha"], tuned.values["transfer.beta"]
+    panel.plot(*best, "*", color="white", markeredgecolor="black", markersize=14)
+    panel.set(xscale="log", yscale="log", xlim=x[0, [0, -1]], ylim=y[[0, -1], 0])
+    panel.set(xlabel="α", ylabel="β", title="Paths from each start (●) and the result (★)")

@@ -1,0 +1,82 @@
+"""Tuned settings, and their file."""
+
+import math
+import os
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+import msgspec
+import numpy as np
+
+from jaxtransfer._files import atomic
+from jaxtransfer.tuning import names
+
+FORMAT, VERSION = "jaxtransfer tuned settings", 1
+
+
+class Entry(msgspec.Struct, forbid_unknown_fields=True):
+    """Values by name. From a study they are for one `filter` label, and for the grid points that match `point`."""
+
+    values: dict[str, float | list[Any]]
+    filter: str | None = None
+    point: dict[str, float | str] = {}
+
+    def covers(self, point: Mapping[str, Any]) -> bool:
+        return all(axis in point and same(value, point[axis]) for axis, value in self.point.items())
+
+
+def same(first: Any, second: Any) -> bool:
+    """Whether two values of an axis are equal but for rounding."""
+    return first == second or (
+        not isinstance(first, str) and not isinstance(second, str) and math.isclose(first, second)
+    )
+
+
+class Settings(msgspec.Struct):
+    """What `tune` found, apart from its scores.
+
+    >>> model = jt.models.random_walk().model(sensor=jt.Gaussian(1), prior=jt.Gaussian(1))
+    >>> settings = jt.Settings.of({"transfer.alpha": 20.0})
+    >>> settings.apply(jt.Kalman(transfer=jt.Robust()), model)[0].transfer
+    Robust(alpha=20.0, beta=0.0)
+    """
+
+    entries: list[Entry]
+
+    @classmethod
+    def of(cls, values: Mapping[str, Any]) -> "Settings":
+        """Settings for any filter that has these numbers."""
+        return cls([Entry({name: np.asarray(value, float).tolist() for name, value in values.items()})])
+
+    @classmethod
+    def load(cls, path: str | os.PathLike[str]) -> "Settings":
+        try:
+            document = msgspec.json.decode(Path(path).read_bytes().removeprefix(b"\xef\xbb\xbf"))
+            if not isinstance(document, dict) or document.get("format") != FORMAT:
+                raise ValueError(f'{path} is not a file of tuned settings: it lacks "format": "{FORMAT}"')
+            if document.get("version") != VERSION:
+                raise ValueError(f"{path} has format version {document.get('version')}; upgrade jaxtransfer to read it")
+            return msgspec.convert(document, cls)
+        except msgspec.MsgspecError as error:
+            raise ValueError(f"{path} is not a valid file of tuned settings: {error}") from None
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        document = {"format": FORMAT, "version": VERSION, "entries": self.entries}
+        with atomic(Path(path)) as scratch:
+            scratch.write_bytes(msgspec.json.format(msgspec.json.encode(document)) + b"\n")
+
+    def values(self, **point: Any) -> dict[str, Any]:
+        """The values by name. If they were tuned per grid point, name the point."""
+        found = [entry for entry in self.entries if entry.covers(point)]
+        if len(found) != 1:
+            listed = "; ".join(f"{entry.filter} at {entry.point}" for entry in self.entries[:3])
+            raise ValueError(
+                f"the settings hold {len(self.entries)} entries ({listed}...), and one is needed. "
+                "Name a grid point, or tune one setting for all of them with --over mean."
+            )
+        return dict(found[0].values)
+
+    def apply(self, filter: Any, model: Any, **point: Any) -> tuple[Any, Any]:
+        """The filter and the model with `values(**point)` put in."""
+        return names.assign(filter, model, self.values(**point))
