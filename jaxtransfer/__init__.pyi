@@ -1,6 +1,7 @@
 from . import metrics as metrics
 from . import models as models
 from . import plots as plots
+from . import studies as studies
 from .engine.simulate import Simulation as Simulation
 from .engine.simulate import simulate as simulate
 from .filters.forecasting import forecast as forecast
@@ -17,6 +18,7 @@ from .models.laws import Uniform as Uniform
 from .models.linearise import Unscented as Unscented
 from .models.model import Model as Model
 from .models.model import NonlinearModel as NonlinearModel
+from .studies.driver import sweep as sweep
 from .transfer.rules import CovarianceIntersection as CovarianceIntersection
 from .transfer.rules import Fusion as Fusion
 from .transfer.rules import Informal as Informal

@@ -11,6 +11,7 @@ from typing import Any
 from cyclopts import App, CycloptsError, Parameter
 
 from jaxtransfer import __version__
+from jaxtransfer.cli import sweep, tune
 
 app = App(
     name="jaxtransfer",
@@ -19,6 +20,9 @@ app = App(
     default_parameter=Parameter(negative=()),
     result_action="return_value",
 )
+app.command(sweep.studies)
+app.command(sweep.sweep)
+app.command(tune.tune)
 
 
 def main(arguments: Sequence[str] | None = None) -> int:

@@ -1,9 +1,11 @@
 """Draws states and observations from a model."""
 
+import threading
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -36,13 +38,16 @@ class _World(Node):
 
 @dataclass(frozen=True)
 class _Evolve:
+    store_states: bool
+
     def start(self, world: _World) -> Array:
         return world.model.prior._draw(world.initial)
 
     def advance(self, world: _World, state: Array) -> tuple[Array, Any, tuple[()]]:
         model = world.model
         state = model._move(state, world.inputs) + model.process._draw(world.process)
-        return state, (state, model._wrap(model._observe(state) + model.sensor._draw(world.sensor))), ()
+        observation = model._wrap(model._observe(state) + model.sensor._draw(world.sensor))
+        return state, (state if self.store_states else None, observation), ()
 
 
 class Draws:
@@ -52,24 +57,28 @@ class Draws:
         self.keys = keys.for_runs(key, indices)
         self.extent = Extent((len(indices),), steps, dtype)
         self._drawn: dict[tuple[int, int], Array] = {}
+        self._locks: dict[tuple[int, int], threading.Lock] = {}
 
-    def _normals(self, stream: int, size: int) -> Array:
-        if (stream, size) not in self._drawn:
-            shape = (self.extent.steps + 1, normals_needed(size))
-            drawn = keys.normals(self.keys, stream, shape, self.extent.dtype)
-            self._drawn[stream, size] = checks.namespace(drawn).asarray(drawn)
+    def normals(self, stream: int, size: int) -> Array:
+        """Enough normals for a law of this size at the prior and at each step."""
+        with self._locks.setdefault((stream, size), threading.Lock()):
+            if (stream, size) not in self._drawn:
+                shape = (self.extent.steps + 1, normals_needed(size))
+                drawn = keys.normals(self.keys, stream, shape, self.extent.dtype)
+                self._drawn[stream, size] = checks.namespace(drawn).asarray(drawn)
         return self._drawn[stream, size]
 
-    def simulate(self, model: StateSpace, inputs: Any, sensor: int, *, sparse: bool = False) -> tuple[Any, Any]:
-        """States and observations. Sensors with different numbers have independent noise."""
-        process = self._normals(0, model.state_size)
-        noise = self._normals(1 + sensor, model.observation_size)
+    def simulate(
+        self, model: StateSpace, inputs: Any, sensor: int, *, sparse: bool = False, states: bool = True
+    ) -> tuple[Any, Any]:
+        """States, if wanted, and observations. Sensors with different numbers have independent noise."""
+        process = self.normals(0, model.state_size)
+        noise = self.normals(1 + sensor, model.observation_size)
         world = _World(model, inputs, process[:, 0], process[:, 1:], noise[:, 1:])
         unroll = max(model.state_size, model.observation_size) <= _LARGEST_UNROLLED
-        outputs = execute(*plan(_Evolve(), world, self.extent, unroll=unroll, sparse=sparse)).stored
-        shapes = [self.extent.batch + output.shape[1:] for output in outputs]  # noise-free outputs are shared
-        states, observations = (checks.namespace(x).broadcast_to(x, s) for x, s in zip(outputs, shapes, strict=True))
-        return states, observations
+        outputs = execute(*plan(_Evolve(states), world, self.extent, unroll=unroll, sparse=sparse)).stored
+        # Outputs without noise are shared between the runs.
+        return jax.tree.map(lambda x: checks.namespace(x).broadcast_to(x, self.extent.batch + x.shape[1:]), outputs)
 
 
 def simulate(

@@ -122,7 +122,8 @@ def _places(data: Any, tuned: Sequence[str]) -> dict[int, str]:
         options = [name]
         if name.startswith("rules."):
             options = [f"transfer.{name.split('.', cut)[-1]}" for cut in (1, 2)]
-        places |= {i: option for option in options if option in tuned}
+        for option in set(options) & set(tuned):
+            places[i] = option
     if missing := set(tuned) - set(places.values()):
         raise ValueError(f"{', '.join(sorted(missing))} describes a source's raw data, and cannot be tuned")
     return places

@@ -1,8 +1,7 @@
 """What tuning returns."""
 
 import os
-from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -42,11 +41,14 @@ class Tuned:
     loss_name: str = field(repr=False)
     path: dict[str, np.ndarray] = field(repr=False)
     notes: tuple[str, ...]
-    _training_loss: Callable[[dict[str, np.ndarray]], Any] = field(repr=False)
+    _training_loss: Any = field(repr=False)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the values to a file for `Settings.load`, `sweep` and `jaxtransfer filter`."""
         Settings.of(self.values).save(path)
+
+    def _without_data(self) -> "Tuned":
+        return replace(self, _training_loss=None)
 
     def surface(self, alpha: Any, beta: Any) -> np.ndarray:
         """The training loss at arrays of alpha and beta, with any other numbers as tuned."""

@@ -1,0 +1,123 @@
+"""The tables of a study file, and errors that say where in the file they are."""
+
+import re
+from collections.abc import Iterable, Iterator, Mapping
+from contextlib import contextmanager
+from typing import Annotated, Any, Literal, TypeVar
+
+import msgspec
+from msgspec import Meta, Struct
+
+from jaxtransfer._checks import suggest
+from jaxtransfer.tuning.settings import Entry
+
+VERSION = 1
+
+Table = dict[str, Any]
+Count = Annotated[int, Meta(ge=1, le=10**12)]
+Index = Annotated[int, Meta(ge=0, le=10**12)]
+S = TypeVar("S", bound=Struct)
+
+
+class Document(Struct):
+    """The top level. Tables that may hold a "$name" are checked at each grid point, once it is filled in."""
+
+    model: Table
+    filters: Annotated[dict[str, Table], Meta(min_length=1)]
+    steps: Count
+    version: int = VERSION
+    title: str = ""
+    runs: Count = 100
+    seed: Annotated[int, Meta(ge=0, le=2**31 - 1)] = 0
+    precision: Literal["float64", "float32"] = "float64"
+    metrics: Annotated[list[str | Table], Meta(min_length=1)] = msgspec.field(default_factory=lambda: ["mnse"])
+    inputs: Any = None
+    parameters: Table = {}
+    axes: dict[str, list[Any] | Table] = {}
+    truth: Table = {}
+    target: Table = {}
+    source: Table | list[Table] = []
+    panels: list[Table] = []
+    tune: Table = {}
+    settings: list[Entry] = []
+
+
+class Range(Struct):
+    """Evenly spaced values of an axis, both ends included."""
+
+    start: float
+    stop: float
+    points: Annotated[int, Meta(ge=1, le=10**5)]
+    spacing: Literal["log", "linear"] = "log"
+
+
+class Fault(Struct):
+    """What goes wrong with a source's sensor, for `duration` steps from step `start`."""
+
+    type: Literal["drift", "offset", "frozen", "dropout", "understated"]
+    size: float = 1.0
+    start: Index = 0
+    duration: Index | None = None
+
+
+class Metric(Struct):
+    name: str
+    type: str
+    components: Annotated[list[Index], Meta(min_length=1)] | None = None
+
+
+class Panel(Struct):
+    metric: str
+    x: str | None = None
+    filters: list[str] = []
+    at: dict[str, float | str] = {}
+    title: str = ""
+    statistic: Literal["median", "mean"] = "median"
+
+
+class Tuning(Struct):
+    filter: str | None = None
+    parameters: list[str] = msgspec.field(default_factory=lambda: ["alpha", "beta"])
+    objective: Literal["error", "likelihood"] = "error"
+    components: list[Index] | None = None
+    over: Literal["point", "mean", "worst"] = "point"
+    runs: Count | None = None
+    steps: Annotated[int, Meta(ge=1, le=10**5)] = 40
+    starts: Annotated[int, Meta(ge=1, le=1000)] = 4
+    batch: Count | None = None
+    holdout: float = 0.3
+
+
+@contextmanager
+def place(where: str) -> Iterator[None]:
+    """Put `where` in front of any complaint about the input."""
+    try:
+        yield
+    except (ValueError, OverflowError) as error:
+        raise ValueError(f"{where}: {error}") from None
+
+
+def check_keys(table: Any, known: Iterable[str], required: Iterable[str] = ()) -> None:
+    if not isinstance(table, Mapping):
+        raise ValueError(f"expected a table, got {table!r}")
+    known = list(known)
+    for key in table:
+        if key not in known:
+            raise ValueError(f"unknown key '{key}'. {suggest(key, known) if known else 'It takes none.'}")
+    for key in required:
+        if key not in table:
+            raise ValueError(f"the key '{key}' is missing")
+
+
+def convert(table: Any, struct: type[S]) -> S:
+    fields = msgspec.structs.fields(struct)
+    check_keys(table, (f.name for f in fields), (f.name for f in fields if f.required))
+    for field in fields:
+        if getattr(field.type, "__origin__", None) is Literal and field.name in table:
+            value, options = table[field.name], field.type.__args__
+            if value not in options:
+                raise ValueError(f"{field.name} cannot be {value!r}. {suggest(value, options)}")
+    try:
+        return msgspec.convert(table, struct, strict=False)
+    except msgspec.ValidationError as error:
+        raise ValueError(re.sub(r"(.*) - at `\$\.(.*)`", r"\2: \1", str(error))) from None
