@@ -75,26 +75,37 @@ def _over_columns(size: int, body: Callable[[Any, T], T], start: T) -> T:
 
 
 @jax.jit
-def ldl(matrix: Array) -> tuple[Array, Array]:
-    """Unit lower triangular L and d >= 0 with L diag(d) L' equal to a semi-definite matrix.
+def _eliminate(matrix: Array) -> tuple[Array, Array, Array]:
+    """L, d and W = L^-1 of `ldl`.
 
-    A pivot that is only the rounding error of its own diagonal entry counts as zero.
+    Pivot j is the variance of a combination of components, whose weights are row j of W. It
+    counts as zero if rounding the entries in that combination could account for it.
     """
     size = len(matrix)
     index = jnp.arange(size)
-    floor = size * jnp.finfo(matrix.dtype).eps * diagonal(matrix)
+    rounding = 2 * size * jnp.finfo(matrix.dtype).eps * diagonal(matrix)
 
-    def eliminate(j: Any, carried: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-        rest, lower, pivots = carried
-        valid = ~(rest[j, j] <= floor[j])  # lets a NaN through
+    def eliminate(j: Any, carried: tuple[Array, Array, Array, Array]) -> tuple[Array, Array, Array, Array]:
+        rest, lower, pivots, whiten = carried
+        valid = ~(rest[j, j] <= (whiten[j] * rounding * whiten[j]).sum())  # lets a NaN through
         column = jnp.where(index > j, rest[j] * reciprocal(rest[j, j], valid), 0)
         return (
             rest - column[:, None] * rest[j],
             jnp.where((index == j) & (index[:, None] > j), column[:, None], lower),
             jnp.where((index == j) & valid, rest[j, j], pivots),
+            whiten - column[:, None] * whiten[j],
         )
 
-    return _over_columns(size, eliminate, (matrix, identity(size, matrix), jnp.zeros_like(floor)))[1:]
+    unit = identity(size, matrix)
+    return _over_columns(size, eliminate, (matrix, unit, jnp.zeros_like(rounding), unit))[1:]
+
+
+def ldl(matrix: Array) -> tuple[Array, Array]:
+    """Unit lower triangular L and d >= 0 with L diag(d) L' equal to a semi-definite matrix.
+
+    As many entries of d are positive as the matrix has rank.
+    """
+    return _eliminate(matrix)[:2]
 
 
 @jax.jit
@@ -131,8 +142,8 @@ def solve_unit_lower(lower: Array, right: Array) -> Array:
 
 def whitener(matrix: Array) -> tuple[Array, Array]:
     """W and d with W matrix W' = diag(d), for a semi-definite matrix."""
-    lower, pivots = ldl(matrix)
-    return solve_unit_lower(lower, identity(len(matrix), matrix)), pivots
+    _, pivots, whiten = _eliminate(matrix)
+    return whiten, pivots
 
 
 def generalised_inverse(matrix: Array) -> Array:
