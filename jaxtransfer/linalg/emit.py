@@ -34,7 +34,7 @@ def evaluate(roots: Sequence[Scalar], values: Values, lanes: tuple[int, ...], de
             if node.varying and node.op.name not in ("add", "sub", "mul", "div"):
                 args = [lax.broadcast(a, lanes) if jnp.ndim(a) < len(lanes) else a for a in args]
             value = node.op.bind(*args, **node.detail)
-            reused = node.varying and uses[node] > 1 and node.op.name in ("add", "sub", "mul")
+            reused = uses[node] > 1 and node.op.name in ("add", "sub", "mul")
             values[node] = compute_once(value) if reused else value
     return [node.detail if node.known else values[node] for node in roots]
 

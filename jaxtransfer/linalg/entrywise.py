@@ -59,6 +59,8 @@ def translate(graph: Graph, function: Any, args: Sequence[Entries]) -> list[Entr
         return _constants(graph, var.val, dtype) if isinstance(var, Literal) else values[var]
 
     for equation in jaxpr.eqns:
+        if equation.effects or not equation.outvars:
+            raise Unsupported("a side effect")
         if any(var.aval.size > _MOST_ENTRIES for var in equation.outvars):
             raise Unsupported("a large array")
         outputs = _evaluate(graph, equation, [read(var) for var in equation.invars])
