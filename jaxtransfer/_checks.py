@@ -31,6 +31,8 @@ def floats(value: Any, name: str, *, gaps: bool = False, check: bool = True, cop
         result = _from_host(value, name, copy)
     if check:
         has_gaps(result, name, allowed=gaps)
+        # Under the caller's jit, work on a JAX array is traced, and its values could not be checked.
+        return namespace(result).asarray(result)
     return result
 
 

@@ -14,6 +14,8 @@ def as_key(key: Any) -> Array:
     """A JAX key from a key, a legacy key or an integer seed."""
     if isinstance(key, numbers.Integral):
         return jax.random.key(int(key))
+    if getattr(key, "shape", None) == () and jnp.issubdtype(key.dtype, jnp.integer):
+        return jax.random.key(key)
     if getattr(key, "shape", None) == () and jnp.issubdtype(key.dtype, jax.dtypes.prng_key):
         return key
     if getattr(key, "shape", None) == (2,) and key.dtype == np.uint32:

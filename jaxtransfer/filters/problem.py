@@ -64,7 +64,19 @@ class Problem(Node):
         return Step(self.model, jnp.where(present, z, 0), present, messages, self.inputs, self.several)
 
     def advance(self, state: Any) -> tuple[Any, dict[str, Any]]:
+        """One step from a state that a user hands back."""
+        seeded = self._with(key=_key_data(self.filter, 0, 1)[0]) if self.filter._core._random else self
+        fresh = jax.eval_shape(lambda: seeded.start(1))
+        expected, given = (f"{type(s).__name__} of shape {np.shape(jax.tree.leaves(s)[0])}" for s in (fresh, state))
+        if type(state) is not type(fresh) or given != expected:
+            raise ValueError(
+                f"state must come from init or step, for this filter and model: expected {expected}, got {given}"
+            )
         return self.filter._advance(state, self.step())
+
+    def as_given(self, text: str) -> str:
+        """`text`, with the dotted names of the sources as the user knows them."""
+        return (text if self.several else text.replace("source.0", "source")).replace(".predictor", "")
 
 
 def for_series(
@@ -82,7 +94,7 @@ def for_series(
     problem = _with_sources(Problem(filter, model, z, inputs=input_series(model, inputs)), source, series=True)
     gaps = checks.has_gaps(z, "observations")
     for leaf in describe(problem.source, "source"):
-        gaps |= leaf.core > 0 and checks.has_gaps(leaf.value, leaf.name)
+        gaps |= leaf.core > 0 and checks.has_gaps(leaf.value, problem.as_given(leaf.name))
     data = _key_data(filter, key, int(np.prod(extent.batch)))
     # A single run gains nothing from knowing that it has no gaps, and so keeps one compiled form.
     gaps = gaps or not extent.batch
@@ -98,6 +110,7 @@ def for_start(filter: Any, model: StateSpace, key: Any) -> Problem:
 def for_step(filter: Any, model: StateSpace, state: Any, observation: Any, source: Any, inputs: Any) -> Problem:
     """The problem of `step`, in the precision of the state."""
     check_model(model)
+    filter._check(model)
     z = checks.floats(observation, "observation", gaps=True)
     precision(observation, z)
     z = z.reshape(1) if z.ndim == 0 else z
@@ -116,7 +129,8 @@ def for_step(filter: Any, model: StateSpace, state: Any, observation: Any, sourc
 def _single(problem: Problem, dtype: Any) -> Problem:
     for leaf in describe(problem):
         if np.ndim(leaf.value) > leaf.core:
-            raise ValueError(f"{leaf.name} must be for one run and one step, got shape {leaf.value.shape}")
+            name = problem.as_given(leaf.name)
+            raise ValueError(f"{name} must be for one run and one step, got shape {leaf.value.shape}")
 
     def cast(value: Any) -> Any:
         value = checks.namespace(value).asarray(value)
@@ -187,6 +201,7 @@ def _source(problem: Problem, rule: Any, source: Any, name: str, series: bool) -
             raise ValueError(f"Fusion takes raw observations as {name}, got a {type(given).__name__} predictor")
         z = _series(given, name, size) if series else checks.floats(given, name, gaps=True).reshape(-1)
         checks.last_axes(z, name, (size,))
+        checks.has_gaps(z, name)
         law: Any = rule.sensor._sized(size, "sensor of Fusion")
         # Filters compare every source with the target's predicted observation, its bias included.
         bias = law.mean - (model.sensor.mean if C is None else 0)
@@ -198,19 +213,14 @@ def _source(problem: Problem, rule: Any, source: Any, name: str, series: bool) -
                 f"{name} must be a predictor, such as result.predictor or Gaussian(covs, mean=means), "
                 f"got {got}. Only Fusion takes raw observations."
             )
-        law = _over_time(given, size) if series else given
+        law = given._as_series(size) if series else given
         law = problem.filter._core._receive(rule, law._sized(size, name))
     if series and law.mean.ndim < 2:
         raise ValueError(f"mean of {name} must have shape (..., steps, {size}), got {law.mean.shape}")
+    # The engine would repeat a single step, as it does a constant matrix.
+    if series and law.mean.shape[-2] == 1 and (steps := problem.observations.shape[-2]) > 1:
+        raise ValueError(f"mean of {name} must have shape (..., {steps}, {size}), got {law.mean.shape}")
     return Source._unchecked(predictor=law, C=C)
-
-
-def _over_time(law: Any, size: int) -> Any:
-    """Read the vectors of a predictor of one component as series."""
-    if size > 1 or law.mean.ndim != 1:
-        return law
-    vectors = [leaf for leaf in describe(law) if leaf.core and leaf.value.shape == law.mean.shape]
-    return law._with(**{leaf.name: leaf.value.reshape(-1, *[1] * leaf.core) for leaf in vectors})
 
 
 def report_breakdowns(filter: Any, counts: Any) -> None:

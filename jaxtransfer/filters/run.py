@@ -58,7 +58,7 @@ def job(
     try:
         return plan(_Filtering(keep, terms), _Data(problem, truth), extent, unroll=unroll, tile=tile, sparse=sparse)
     except ValueError as error:
-        raise ValueError(str(error).removeprefix("problem.").replace(".0.predictor", "")) from None
+        raise ValueError(problem.as_given(str(error).removeprefix("problem."))) from None
 
 
 def run(

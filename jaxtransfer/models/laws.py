@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxtransfer import _checks as checks
-from jaxtransfer._tree import Node, array
+from jaxtransfer._tree import Node, array, describe
 from jaxtransfer.linalg import small
 
 
@@ -19,6 +19,14 @@ class Law(Node):
     def _sized(self, size: int, name: str) -> Self:
         """This law in `size` dimensions, with shorthands written out and a mean."""
         raise NotImplementedError
+
+    def _as_series(self, size: int) -> Self:
+        """A predictor of one component, with its plain vectors read as one value per step."""
+        shape = self.mean.shape  # type: ignore[attr-defined]
+        if size > 1 or len(shape) != 1:
+            return self
+        vectors = [leaf for leaf in describe(self) if leaf.core and leaf.value.shape == shape]
+        return self._with(**{leaf.name: leaf.value.reshape(-1, *[1] * leaf.core) for leaf in vectors})
 
     def _moments(self) -> "Gaussian":
         """The Gaussian with this law's mean and covariance."""
@@ -64,9 +72,11 @@ def sized_mean(mean: Any, size: int, name: str) -> Any:
 
 def _sized_matrix(matrix: Any, mean: Any, size: int, name: str) -> Any:
     xp = checks.namespace(matrix)
-    diagonals = mean is not None and matrix.shape == mean.shape != (size, size) and matrix.shape[-1:] == (size,)
+    # Where every axis has this size, an array could be either, and counts as whole matrices.
+    diagonals = mean is not None and matrix.shape == mean.shape and set(matrix.shape) != {size}
+    diagonals = diagonals and matrix.shape[-1:] == (size,)
     if matrix.ndim == 0 or matrix.shape == (size,) or diagonals:
-        return xp.where(np.eye(size, dtype=bool), matrix[..., None], 0)
+        return xp.where(np.eye(size, dtype=bool), xp.asarray(matrix)[..., None], 0)
     if matrix.shape[-2:] != (size, size):
         raise ValueError(
             f"{name} must have a covariance of shape (), ({size},) or (..., {size}, {size}), got {matrix.shape}"

@@ -55,7 +55,7 @@ def method(value: Any) -> Unscented | None:
 
 
 def check_points(points: Unscented | None, model: StateSpace) -> None:
-    if points is not None and not checks.traced(points.kappa) and model.state_size + points.kappa <= 0:
+    if points is not None and not checks.traced(points.kappa) and model.state_size + float(points.kappa) <= 0:
         raise ValueError(f"kappa must be above minus the state size, {-model.state_size}, got {points.kappa}")
 
 

@@ -32,11 +32,15 @@ class StateSpace(Node):
     def observation_size(self) -> int:
         return self.sensor.mean.shape[-1]
 
+    def _law(self, name: str) -> Gaussian | StudentT | Uniform:
+        law = getattr(self, name)
+        if not isinstance(law, Gaussian | StudentT | Uniform):
+            raise ValueError(f"{name} must be a Gaussian, StudentT or Uniform, got {type(law).__name__}")
+        return law
+
     def _size_laws(self, states: int, observations: int) -> None:
         for name, size in (("process", states), ("sensor", observations), ("prior", states)):
-            law = getattr(self, name)
-            if not isinstance(law, Gaussian | StudentT | Uniform):
-                raise ValueError(f"{name} must be a Gaussian, StudentT or Uniform, got {type(law).__name__}")
+            law = self._law(name)
             for leaf in describe(law, name):
                 if not leaf.name.endswith("dof"):
                     checks.has_gaps(leaf.value, leaf.name, allowed=False)
@@ -144,12 +148,14 @@ class NonlinearModel(StateSpace):
             if not callable(function):
                 raise ValueError(f"{name} must be a function of the state, got {type(function).__name__}")
             self._set(**{name: function if isinstance(function, Partial) else Partial(function)})
-        sizes = [leaf.value.shape[-1] for leaf in describe(self.prior) if np.ndim(leaf.value)]
+        sizes = [leaf.value.shape[-1] for leaf in describe(self._law("prior")) if np.ndim(leaf.value)]
         if not sizes:
             raise ValueError("prior must show the size of the state: give it a mean or a full covariance")
         seen = jax.eval_shape(self._observe, jax.ShapeDtypeStruct(sizes[:1], jnp.result_type(float)))
         if seen.ndim != 1:
             raise ValueError(f"observation must return a vector, got shape {seen.shape}")
+        if np.ndim(self.angles) != 1:
+            raise ValueError(f"angles must list components of the observation, such as (1,), got {self.angles!r}")
         angles = tuple(checks.count(i, "each of angles", least=0) for i in self.angles)
         if any(i >= seen.size for i in angles):
             raise ValueError(f"angles must index an observation of size {seen.size}, got {angles}")
