@@ -21,7 +21,8 @@ class Kalman(Algorithm):
     """The Kalman filter: predict, take in each source as an observation, then update.
 
     The result adds `scale`, the factor that the rule put on each source's noise. Each source is
-    weighed against the same prediction, so their order does not matter.
+    weighed against the same prediction, so their order does not matter, except that
+    `CovarianceIntersection` also discounts the sources before it.
 
     Args:
         transfer: A rule, or a tuple with one rule per source.

@@ -125,4 +125,5 @@ class CovarianceIntersection(Informal):
 
         half = jnp.asarray(0.5, cov.dtype)
         weight = small.repeat(halve, (half, half / 2), 12)[0]
-        return 1 / (1 - weight), jnp.where(channel.present.any(), 1 / weight, 1)
+        sent = channel.present.any()
+        return jnp.where(sent, 1 / (1 - weight), 1), jnp.where(sent, 1 / weight, 1)
