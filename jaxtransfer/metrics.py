@@ -27,8 +27,9 @@ def _pick(values: Any, components: _Components, axis: int = -1) -> Array:
     if components is None:
         return jnp.asarray(values)
     size = values.shape[axis]
-    if not len(components) or any(not -size <= i < size for i in components):
-        raise ValueError(f"components must be indices below {size}, got {list(components)}")
+    indices = np.asarray(components)
+    if indices.ndim != 1 or indices.dtype.kind not in "iu" or ((indices < -size) | (indices >= size)).any():
+        raise ValueError(f"components must list indices below {size}, got {indices.tolist()}")
     return jnp.stack([jax.lax.index_in_dim(values, i % size, values.ndim + axis, False) for i in components], axis)
 
 
@@ -69,17 +70,17 @@ def mnse(estimate: Any, truth: Any, *, components: _Components = None) -> Array:
 
 def rmse(estimate: Any, truth: Any, *, components: _Components = None) -> Array:
     """The square root of `mnse`."""
-    return jnp.sqrt(mnse(estimate, truth, components=components))
+    return _root(mnse(estimate, truth, components=components))
 
 
 def mne(estimate: Any, truth: Any, *, components: _Components = None) -> Array:
     """Mean norm error: the mean over steps of |estimate - truth|."""
     error, known = _errors(estimate, truth, components)
-    return _per_step(_length(error).sum(-1), known)
+    return _per_step(_root((error**2).sum(-1)).sum(-1), known)
 
 
-def _length(error: Array) -> Array:
-    squared = (error**2).sum(-1)
+def _root(squared: Array) -> Array:
+    """The square root, with slope 0 at 0. Unlike `small.root`, it keeps a NaN."""
     return jnp.where(squared == 0, 0, jnp.sqrt(jnp.where(squared == 0, 1, squared)))
 
 
@@ -89,6 +90,8 @@ def nees(estimate: Any, cov: Any, truth: Any, *, components: _Components = None)
     error, known = _errors(estimate, truth, components)
     size = np.shape(estimate)[-1] if np.ndim(estimate) > 1 else 1
     checks.last_axes(cov, "cov", (error.shape[-2], size, size))
+    if cov.shape[:-3] not in ((), error.shape[:-2]):
+        raise ValueError(f"cov must have shape {(*error.shape[:-1], size, size)}, got {cov.shape}")
     cov = _pick(_pick(cov, components), components, -2)
     squared, rank = jnp.vectorize(_whitened, signature="(n),(n),(n,n)->(),()")(error, known, cov)
     return squared.sum(-1) / rank.sum(-1)
@@ -99,5 +102,9 @@ def nis(predictor: Any, observations: Any, *, components: _Components = None) ->
 
     It does not wrap angles.
     """
-    gaussian = predictor._moments()
-    return nees(gaussian.mean, gaussian.cov, observations, components=components)
+    if not hasattr(predictor, "_as_series") or predictor.mean is None or not predictor.mean.ndim:
+        raise ValueError(f"predictor must be a law with a mean at every step, got {type(predictor).__name__}")
+    size = predictor.mean.shape[-1] if predictor.mean.ndim > 1 else 1
+    gaussian = predictor._as_series(size)._sized(size, "predictor")._moments()
+    cov = jnp.broadcast_to(gaussian.cov, (*gaussian.mean.shape, size))
+    return nees(gaussian.mean, cov, observations, components=components)
