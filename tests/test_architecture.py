@@ -1,0 +1,84 @@
+"""Imports run only down the floors of the package, and importing it has no side effects."""
+
+import ast
+import graphlib
+import subprocess
+import sys
+from pathlib import Path
+
+import jaxtransfer
+
+ROOT = Path(jaxtransfer.__file__).parent
+FLOORS = {
+    "__main__": 7,
+    "cli": 6,
+    "studies": 5,
+    "recordings": 5,
+    "filters": 4,
+    "tuning": 4,
+    "transfer": 3,
+    "engine": 3,
+    "models": 2,
+    "sets": 2,
+    "linalg": 1,
+    "metrics": 1,
+    "plots": 1,
+}
+
+
+def floor(part):
+    return 0 if part.startswith("_") and part not in FLOORS else FLOORS[part]
+
+
+def imported(path):
+    """The top-level parts of the package that a file imports, wherever in the file."""
+    for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
+        names = [alias.name for alias in node.names] if isinstance(node, ast.Import | ast.ImportFrom) else []
+        if isinstance(node, ast.ImportFrom):
+            package = path.relative_to(ROOT.parent).parts[: -node.level] if node.level else ()
+            names = [".".join(filter(None, [*package, node.module, name])) for name in names]
+        yield from (name.split(".")[1] for name in names if name.startswith("jaxtransfer."))
+
+
+def dependencies():
+    graph = {}
+    for path in ROOT.rglob("*.py"):
+        part = path.relative_to(ROOT).parts[0].removesuffix(".py")
+        graph.setdefault(part, set()).update(set(imported(path)) - {part})
+    return graph
+
+
+def test_every_part_has_a_floor():
+    named = {name for part, used in dependencies().items() for name in (part, *used) if not name.startswith("_")}
+    assert named <= set(FLOORS), "give a new part its floor, and import names from the module that defines them"
+
+
+def test_imports_never_run_upwards():
+    graph = dependencies()
+    assert "linalg" in graph["filters"]
+    assert [(part, other) for part, used in graph.items() for other in used if floor(other) > floor(part)] == []
+
+
+def test_imports_within_a_floor_form_no_cycle():
+    order = list(graphlib.TopologicalSorter(dependencies()).static_order())
+    assert order.index("linalg") < order.index("metrics")
+
+
+IMPORT = """
+import os, sys
+import jax
+
+before = dict(jax.config.values), dict(os.environ)
+import jaxtransfer as jt
+
+model = jt.models.random_walk().model(sensor=jt.Gaussian(1), prior=jt.Gaussian(1))
+jt.metrics.rmse(jt.run(jt.Kalman(), model, [1, 2]).mean, [1, 2])
+assert before[0].items() <= jax.config.values.items()
+assert {k: v for k, v in os.environ.items() if k.startswith(("JAX", "XLA"))}.items() <= before[1].items()
+assert not {"matplotlib", "pandas", "xarray"} & set(sys.modules)
+"""
+
+
+def test_importing_and_filtering_change_no_setting_and_load_no_heavy_library():
+    done = subprocess.run([sys.executable, "-c", IMPORT], capture_output=True, text=True)
+    assert done.returncode == 0, done.stderr
