@@ -123,6 +123,11 @@ class Algorithm(Filter):
         """A source's predictor in the form that the step needs."""
         return law._moments()
 
+    def _receive_raw(self, sensor: Any, observations: Any, own_bias: Any) -> Law:
+        """A source's observations as a predictor of the target's, whose own bias is included."""
+        bias = sensor.mean - own_bias
+        return sensor._with(mean=observations - bias if checks.traced(bias) or bias.any() else observations)
+
     def _layout(self, states: int, observations: int) -> Layout:
         return Layout(max(states, observations) <= self._largest_unrolled)
 

@@ -203,9 +203,7 @@ def _source(problem: Problem, rule: Any, source: Any, name: str, series: bool) -
         checks.last_axes(z, name, (size,))
         checks.has_gaps(z, name)
         law: Any = rule.sensor._sized(size, "sensor of Fusion")
-        # Filters compare every source with the target's predicted observation, its bias included.
-        bias = law.mean - (model.sensor.mean if C is None else 0)
-        law = law._with(mean=z - bias if checks.traced(bias) or bias.any() else z)
+        law = problem.filter._core._receive_raw(law, z, model.sensor.mean if C is None else 0)
     else:
         if not isinstance(given, Law) or given.mean is None:  # type: ignore[attr-defined]
             got = "one without a mean" if isinstance(given, Law) else type(given).__name__
