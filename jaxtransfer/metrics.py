@@ -18,7 +18,7 @@ from jax import Array
 from jaxtransfer import _checks as checks
 from jaxtransfer.linalg import small
 
-__all__ = ["mne", "mnse", "nees", "nis", "rmse", "tnse"]
+__all__ = ["containment", "mne", "mnse", "nees", "nis", "rmse", "tnse"]
 
 _Components = Sequence[int] | None
 
@@ -108,3 +108,13 @@ def nis(predictor: Any, observations: Any, *, components: _Components = None) ->
     gaussian = predictor._as_series(size)._sized(size, "predictor")._moments()
     cov = jnp.broadcast_to(gaussian.cov, (*gaussian.mean.shape, size))
     return nees(gaussian.mean, cov, observations, components=components)
+
+
+def containment(sets: Any, truth: Any) -> Array:
+    """The share of steps at which a `Bounded` filter's `set` holds the true state, where all of that is known."""
+    if not hasattr(sets, "contains"):
+        raise ValueError(f"sets must be the field 'set' of a Bounded filter's result, got {type(sets).__name__}")
+    known = _errors(sets.centre, truth, None)[1].all(-1)
+    if not checks.traced(known) and not known.any(-1).all():
+        raise ValueError("truth must have all of its components at one step or more in every run")
+    return sets.contains(truth).sum(-1) / known.sum(-1)
