@@ -5,7 +5,6 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
 from jaxtransfer import _checks as checks
@@ -17,25 +16,35 @@ from jaxtransfer.filters.problem import Step
 from jaxtransfer.filters.views import Part
 from jaxtransfer.linalg import small
 from jaxtransfer.models import linearise
-from jaxtransfer.models.laws import Gaussian, Law, StudentT, core, inverse_dof, normal_log_density
+from jaxtransfer.models.laws import Gaussian, StudentT, core, normal_log_density
 from jaxtransfer.models.model import StateSpace
+from jaxtransfer.models.scales import scale_nodes
 from jaxtransfer.transfer.rules import Fusion, Informal, Robust, Static
+
+# Up to this many components a determinant stays in range, and saves the cost of a logarithm.
+_FEW = 2
 
 
 class _Branch(NamedTuple):
-    """One process scale: the state's mean gains P H' pull, and its covariance loses P H' weight H P."""
+    """One process scale xi, and a mass of factor * exp(exponent).
 
+    The state's mean gains P H' pull, and its covariance loses P H' weight H P.
+    """
+
+    xi: Array
     pull: Array
     weight: Array
-    log_mass: Array
+    exponent: Array
+    factor: Array
 
 
 class ScaleMixture(Algorithm):
     """A Student-t filter without iteration, for heavy tails in the process, the sensor or both.
 
-    Each noise scale takes a few values. Every pair of them gives a Kalman update, weighted by its
-    prior mass and its predictive density, and the updates are merged by matching moments. The
-    result adds the posterior means `process_scale` and `sensor_scale`, and each source's `scale`.
+    Each noise scale takes a few values. A pair of them gives a Kalman update, weighted by its
+    prior mass and its predictive density, and the updates are merged by matching moments. An
+    outlier of the sensor is paired with the mean process scale alone, so the cost is linear in
+    `nodes`. The result adds the posterior means `process_scale` and `sensor_scale`, and each source's `scale`.
 
     Args:
         transfer: A rule, or a tuple with one rule per source.
@@ -84,90 +93,81 @@ class ScaleMixture(Algorithm):
         H = view.matrix
         seen_F, seen_Q = view.cov(F), small.symmetric(H @ (Q @ H.T))
 
-        xi, xi_mass = self._nodes(model.process)
-        lam, lam_mass = self._nodes(model.sensor, mine.channel.scale(mine.residual, 0 * mine.channel.noise))
-        S = seen_F + (jnp.exp(xi_mass) @ xi) * seen_Q
+        xi = scale_nodes(model.process, self.nodes)
+        lam = scale_nodes(model.sensor, self.nodes, mine.channel.scale(mine.residual, 0 * mine.channel.noise))
+        S = seen_F + (jnp.exp(xi.log_masses) @ xi.values) * seen_Q
         scales = [p.channel.settle(p.residual, S[p.rows, p.rows], self.iterations) for p in others]
 
-        def branch(xi: Array, log_mass: Array) -> tuple[_Branch, Array, Array]:
-            S = seen_F + xi * seen_Q
-            informed = _Branch(jnp.zeros_like(S[0]), jnp.zeros_like(S), log_mass)
+        def transfer(xi: Array, log_mass: Array) -> _Branch:
+            branch = _Branch(xi, jnp.zeros_like(S[0]), jnp.zeros_like(S), log_mass, jnp.ones_like(xi))
             for part, scale in zip(others, scales, strict=True):
-                informed, _ = _observe(informed, S, part, scale[None], jnp.zeros_like(scale)[None])
-            return *_observe(informed, S, mine, lam, lam_mass), informed.log_mass
+                branch = _observe(branch, seen_F + xi * seen_Q, part, scale)
+            return branch
 
-        branches, lam_means, before = jax.vmap(branch)(xi, xi_mass)
-        share, after = _normalise(branches.log_mass)
+        def update(branch: _Branch, lam: Array, log_lam: Array, log_mass: Array) -> _Branch:
+            branch = _observe(branch, seen_F + branch.xi * seen_Q, mine, lam)
+            return branch._replace(exponent=branch.exponent + log_mass - size * log_lam / 2)
 
-        cross = F @ H.T + xi[:, None, None] * (Q @ H.T)
-        shifts = jnp.einsum("kij,kj->ki", cross, branches.pull)
-        shift = share @ shifts
-        losses = jnp.einsum("kij,kjl->kil", cross, share[:, None, None] * branches.weight)
-        spread = (share * (shifts - shift).T) @ (shifts - shift)
-        widened = F + (share @ xi) * Q
-        state = Moments.of(move.value + shift, widened - jnp.einsum("kij,klj->il", losses, cross) + spread)
+        # Each process scale meets the sensor's ordinary scale, and their mean meets its outliers.
+        size = step.present.sum(dtype=S.dtype)
+        informed = jax.vmap(transfer)(xi.values, xi.log_masses)
+        share, top, total = _normalise(informed)
+        branches = jax.vmap(update, (0, None, None, None))(informed, *(x[0] for x in lam))
+        if len(lam.values) > 1:
+            average = transfer(share @ xi.values, top)._replace(exponent=top, factor=total)
+            outliers = jax.vmap(update, (None, 0, 0, 0))(average, *(x[1:] for x in lam))
+            branches = jax.tree.map(lambda *both: jnp.concatenate(both), branches, outliers)
+        share, after_top, after_total = _normalise(branches)
+        state, widened = _collapse(branches, share, move.value, F, Q, H)
 
+        spread = jnp.log(small.diagonal(small.restrict(mine.channel.noise, step.present, 1.0))).sum()
         return state, {
             "mean": state.mean,
             "cov": state.cov,
             "predictor": views.predictor(model, *(state if self.message == "current" else predicted), points),
-            "log_likelihood": after - _normalise(before)[1],
-            "process_scale": share @ xi,
-            "sensor_scale": share @ lam_means,
+            "log_likelihood": after_top - top + jnp.log(after_total / total) + normal_log_density(0, spread, size),
+            "process_scale": share @ branches.xi,
+            "sensor_scale": share @ jnp.concatenate([jnp.ones_like(xi.values) * lam.values[0], lam.values[1:]]),
             **step.per_source("scale", scales),
             "healthy": sound(*state, widened),
         }
 
-    def _nodes(self, law: Law, reach: Array | None = None) -> tuple[Array, Array]:
-        """Values of a law's scale and their log masses: the inverse-gamma density on a grid in log s.
 
-        The last node moves out to `reach`, so that no outlier is too large to be explained.
-        """
-        one = jnp.ones(1, core(law).cov.dtype)
-        if not isinstance(law, StudentT):
-            return one, 0 * one
-        tail = inverse_dof(law.dof)
-        spacing = jnp.where(tail > 0, jnp.where(tail > 0, tail, 1) ** (1 / 3), 0) * 9 / (self.nodes - 1)
-        logs = spacing * np.arange(self.nodes, dtype=one.dtype)
-
-        def log_density(logs: Array) -> Array:
-            return -(logs + jnp.expm1(-logs)) * small.reciprocal(2 * tail)
-
-        total = _normalise(log_density(logs))[1]
-        values, masses = jnp.exp(logs), log_density(logs) - total
-        if reach is None:
-            return values, masses
-        far = jnp.maximum(values[-1:], reach)
-        far_mass = -(jnp.log(far) + 1 / far - 1) * small.reciprocal(2 * tail) - total
-        far_mass = jnp.where(far > values[-1], far_mass, masses[-1])
-        return jnp.concatenate([values[:-1], far]), jnp.concatenate([masses[:-1], far_mass])
-
-
-def _normalise(log_masses: Array) -> tuple[Array, Array]:
-    """Shares that sum to 1, and the log of the total."""
-    if len(log_masses) == 1:
-        return jnp.ones_like(log_masses), log_masses[0]
-    top = jax.lax.stop_gradient(log_masses.max())
-    masses = jnp.exp(log_masses - top)
-    return masses * (1 / masses.sum()), top + jnp.log(masses.sum())
-
-
-def _observe(branch: _Branch, S: Array, part: Part, scales: Array, log_masses: Array) -> tuple[_Branch, Array]:
-    """Update a branch on one reading whose scale takes several values. Also gives the mean scale."""
+def _observe(branch: _Branch, S: Array, part: Part, scale: Array) -> _Branch:
+    """Update a branch on one reading. Its density leaves out the diagonal of the scaled noise."""
     channel, rows = part.channel, part.rows
     carry = (small.identity(len(S), S) - branch.weight @ S)[:, rows]
-    spread = small.symmetric(S[rows] @ carry)
-    residual = part.residual - S[rows] @ branch.pull
-    size = channel.present.sum(dtype=S.dtype)
+    residual, noise = part.residual - S[rows] @ branch.pull, scale * channel.noise
+    weight, pivots = small.inverse(small.symmetric(S[rows] @ carry) + noise, channel.present)
+    pull, levels = weight @ residual, small.diagonal(small.restrict(noise, channel.present, 1.0))
+    exponent, factor = branch.exponent - residual @ pull / 2, branch.factor
+    ratios = jnp.where(levels > 0, levels, pivots) / pivots
+    if len(S) <= _FEW:
+        factor *= jnp.sqrt(ratios.prod())
+    else:
+        exponent += jnp.log(ratios).sum() / 2
+    weight = small.symmetric(branch.weight + carry @ (weight @ carry.T))
+    return _Branch(branch.xi, branch.pull + carry @ pull, weight, exponent, factor)
 
-    def update(scale: Array) -> tuple[Array, Array, Array]:
-        weight, pivots = small.inverse(spread + scale * channel.noise, channel.present)
-        pull = weight @ residual
-        return pull, weight, normal_log_density(residual @ pull, jnp.log(pivots).sum(), size)
 
-    pulls, weights, densities = jax.vmap(update)(scales)
-    share, evidence = _normalise(log_masses + densities)
+def _normalise(branches: _Branch) -> tuple[Array, Array, Array]:
+    """Shares that sum to 1, and the exponent and the factor of the total mass."""
+    if len(branches.xi) == 1:
+        return jnp.ones_like(branches.xi), branches.exponent[0], branches.factor[0]
+    top = jax.lax.stop_gradient(branches.exponent.max())
+    masses = branches.factor * jnp.exp(branches.exponent - top)
+    return masses * (1 / masses.sum()), top, masses.sum()
+
+
+def _collapse(branches: _Branch, share: Array, mean: Array, F: Array, Q: Array, H: Array) -> tuple[Moments, Array]:
+    """The moments of the mixture, and its covariance before the update.
+
+    A branch's P H' is [F H', Q H'] times [1, xi], so all the sums are taken in observation space.
+    """
+    cross, xi = jnp.hstack([F @ H.T, Q @ H.T]), branches.xi
+    pulls = jnp.hstack([branches.pull, xi[:, None] * branches.pull])
     pull = share @ pulls
-    weight = small.symmetric(jnp.tensordot(share, weights, 1) - (share * (pulls - pull).T) @ (pulls - pull))
-    weight = small.symmetric(branch.weight + carry @ weight @ carry.T)
-    return _Branch(branch.pull + carry @ pull, weight, branch.log_mass + evidence), share @ scales
+    first, second, third = (jnp.tensordot(w, branches.weight, 1) for w in (share, share * xi, share * xi * xi))
+    loss = small.symmetric(jnp.block([[first, second], [second, third]]) - (share * (pulls - pull).T) @ (pulls - pull))
+    widened = F + (share @ xi) * Q
+    return Moments.of(mean + cross @ pull, widened - (cross @ loss) @ cross.T), widened
