@@ -11,7 +11,7 @@ from typing import Any
 from cyclopts import App, CycloptsError, Parameter
 
 from jaxtransfer import __version__
-from jaxtransfer.cli import sweep, tune
+from jaxtransfer.cli import filter, logs, sweep, tune
 
 app = App(
     name="jaxtransfer",
@@ -23,6 +23,9 @@ app = App(
 app.command(sweep.studies)
 app.command(sweep.sweep)
 app.command(tune.tune)
+app.command(filter.filter)
+app.command(logs.export)
+app.command(logs.example)
 
 
 def main(arguments: Sequence[str] | None = None) -> int:

@@ -1,0 +1,158 @@
+"""From a log to an estimate, or to a predictor table."""
+
+import os
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+import jax
+import numpy as np
+import pandas as pd
+from msgspec.structs import replace
+
+from jaxtransfer import _checks as checks
+
+from . import fitting, inputs, predictors, saved
+from .estimation.noise import Given
+from .estimation.settings import Motion, Rule
+from .fitting import Job, Source, levels
+from .inputs import Names, SourceLog, Table, listed
+from .report import report
+from .result import FilteredLog, tables
+from .tables import ReadOptions
+
+Levels = float | str | Sequence[float] | None
+
+
+def filter_log(
+    log: Table,
+    *,
+    time: Names,
+    target: Names,
+    source: Names | SourceLog | Sequence[Names | SourceLog] = (),
+    predictor: Table | Sequence[Table] = (),
+    reference: Names | None = None,
+    motion: Motion | None = None,
+    smooth: bool = False,
+    guard: bool = True,
+    target_noise: Levels = None,
+    source_noise: Levels | Sequence[Levels] = None,
+    process_noise: Levels = None,
+    settings: saved.SettingsSource | None = None,
+    options: ReadOptions | None = None,
+) -> FilteredLog:
+    """Fit, validate and run a filter on a sensor log, as `jaxtransfer filter` does. It always works in float64.
+
+    Args:
+        log: A path or a DataFrame.
+        time: The column of the time, or its two parts.
+        target: The columns to estimate: a list, or one comma-separated string.
+        source: A second sensor's columns, one for each of `target`, or a `SourceLog`; or a list of such sources.
+        predictor: A table from `export_predictor`, or a list of them.
+        reference: Columns of true values, blank where unknown. They calibrate, and are never observations.
+        motion: "level" or "velocity". By default, whichever forecasts each sensor better.
+        smooth: Let each estimate use later readings too.
+        guard: Drop a source while it disagrees with the target more than is normal.
+        target_noise: The standard deviation of the target's noise, or one for each column. Fitted by default.
+        source_noise: The same for the source, or a list with an entry for each of several.
+        process_noise: The standard deviation of the change in level, or in velocity, over one second.
+        settings: A settings.json or the `settings` of a result, to use in place of a fit; or tuned `Settings`.
+        options: What the file leaves open, such as the order of day and month.
+
+    >>> result = jt.filter_log(jt.example_log(300), time="time", target="sonar", motion="level")
+    >>> list(result.estimates.columns)
+    ['time', 'sonar', 'sonar_sd']
+    """
+    _check_motion(motion, process_noise)
+    names, raw = listed(target), _sources(source, len(listed(target)))
+    shared = [predictor] if isinstance(predictor, str | os.PathLike | pd.DataFrame) else list(predictor)
+    loaded = Rule() if settings is None else saved.load(settings)
+    data = inputs.read_inputs(log, time, names, None if reference is None else listed(reference), raw, options)
+    published = [predictors.read_predictor(table, data.target, options) for table in shared]
+
+    noises = levels(target_noise, "--target-noise", data.target)
+    processes = levels(process_noise, "--process-noise", data.target, zero=True)
+    pairs = zip(data.sources, _per_source(source_noise, len(raw)), strict=True)
+    source_noises = [(sensor, levels(noise, "--source-noise", sensor)) for sensor, noise in pairs]
+    jobs = []
+    for i, name in enumerate(data.target.names):
+        sources = [Source(s.names[i], s.series(i), Given(motion, noise[i], processes[i])) for s, noise in source_noises]
+        sources += [Source(s.names[i], s.series(i), forecast=forecasts[i]) for s, forecasts in published]
+        truth = data.reference.series(i).values if data.reference else np.full(len(data.target.seconds), np.nan)
+        jobs.append(Job(data.target.log.source, name, data.target.series(i), truth, sources))
+
+    with jax.enable_x64(True):
+        if isinstance(loaded, Rule):
+            rule, givens = (
+                replace(loaded, guarded=guard),
+                [Given(motion, *x) for x in zip(noises, processes, strict=True)],
+            )
+            fits = [fitting.fit_column(job, g, rule, smooth=smooth) for job, g in zip(jobs, givens, strict=True)]
+        else:
+            label = saved.label_of(settings or "")
+            columns = saved.for_columns(loaded, data.target.names, len(raw) + len(shared), label)
+            saved.refuse_overrides(columns, motion, (target_noise, source_noise, process_noise), label)
+            columns = [c if guard else replace(c, rule=replace(c.rule, guarded=False)) for c in columns]
+            fits = [fitting.apply_column(job, c, smooth=smooth) for job, c in zip(jobs, columns, strict=True)]
+
+    sensors = [data.target, *data.sources, *(sensor for sensor, _ in published)]
+    logs = list(dict.fromkeys(sensor.log for sensor in sensors))
+    document = saved.document([fit.calibration.settings for fit in fits])
+    summary = report(logs, fits, document, fitted=isinstance(loaded, Rule), smooth=bool(smooth))
+    paths = _paths(log, *shared, *(s.table for s in raw if isinstance(s, SourceLog)))
+    estimates, trust = tables(data.target, fits)
+    if isinstance(log, pd.DataFrame):
+        estimates.index = trust.index = log.index[data.target.log.lines - 1]
+    return FilteredLog(estimates, trust, summary, data.target, fits, paths, next(iter(_paths(settings)), None))
+
+
+def export_predictor(
+    log: Table,
+    *,
+    time: Names,
+    source: Names,
+    motion: Motion | None = None,
+    source_noise: Levels = None,
+    process_noise: Levels = None,
+    options: ReadOptions | None = None,
+) -> pd.DataFrame:
+    """Filter a source alone, and give the table that `filter_log` takes as `predictor`, with the same arguments.
+
+    >>> list(jt.export_predictor(jt.example_log(300), time="time", source="pressure", motion="level").columns)
+    ['time', 'pressure_mean', 'pressure_sd', 'predictor_version']
+    """
+    _check_motion(motion, process_noise)
+    sensor = inputs.readings(inputs.read(log, time, listed(source), options))
+    inputs.require_readings(sensor)
+    noises = levels(source_noise, "--source-noise", sensor)
+    processes = levels(process_noise, "--process-noise", sensor, zero=True)
+    sources = [Source(n, sensor.series(i), Given(motion, noises[i], processes[i])) for i, n in enumerate(sensor.names)]
+    with jax.enable_x64(True):
+        return predictors.to_table(sensor, [fitting.forecast_of(source)[1] for source in sources])
+
+
+def _check_motion(motion: Motion | None, process_noise: Levels) -> None:
+    if motion is not None:
+        checks.choice(motion, "motion", ("level", "velocity"))
+    elif process_noise is not None:
+        raise ValueError("--process-noise needs --motion, which sets its unit.")
+
+
+def _sources(source: Any, size: int) -> list[list[str] | SourceLog]:
+    """For a target of several columns, a list of plain names is the columns of one source."""
+    items = [] if source is None else [source] if isinstance(source, str | int | SourceLog) else list(source)
+    if size > 1 and len(items) > 1 and all(isinstance(item, str | int) and len(listed(item)) == 1 for item in items):
+        items = [items]
+    return [item if isinstance(item, SourceLog) else listed(item) for item in items]
+
+
+def _per_source(noise: Any, sources: int) -> list[Any]:
+    several = isinstance(noise, list | tuple) and (sources > 1 or len(noise) == 1)
+    entries = list(noise) if several else [noise]
+    if noise is not None and (not sources or len(entries) not in (1, sources)):
+        raise ValueError(f"--source-noise needs one entry, or one for each --source; there are {sources} of those.")
+    return entries * sources if len(entries) == 1 else entries
+
+
+def _paths(*tables: Any) -> list[Path]:
+    return [Path(table).absolute() for table in tables if isinstance(table, str | os.PathLike)]

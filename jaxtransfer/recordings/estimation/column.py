@@ -1,0 +1,65 @@
+"""The estimate of one column under its settings."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxtransfer.filters import smoother
+from jaxtransfer.filters.result import Result
+
+from .messages import Forecast, align
+from .series import Series, padded
+from .settings import ColumnSettings, Correction
+from .tracks import Track, model_of, track
+from .transfer import Belief, beliefs, offer
+
+
+class Column(NamedTuple):
+    """One value a row. `trust` has a further axis of sources, and is 0 for those that are not used."""
+
+    mean: np.ndarray
+    sd: np.ndarray
+    isolated: np.ndarray
+    filtered: np.ndarray
+    """`mean` before any smoothing."""
+    trust: np.ndarray
+    outliers: int
+
+
+def estimate(series: Series, sources: Sequence[Forecast], settings: ColumnSettings, *, smooth: bool) -> Column:
+    target, rule = track(series, settings.sensor), settings.rule
+    links = {k: source.link for k, source in enumerate(settings.sources) if source.link}
+    belief, trust = Belief(target.mean, target.cov, np.empty(0)), np.zeros((len(target.mean), len(sources)))
+    if links:
+        messages = {k: align(sources[k], series, link.message, target.sensor) for k, link in links.items()}
+        belief = next(beliefs(target, [[offer(messages[k], target, link, rule) for k, link in links.items()]], rule))
+        trust[:, list(links)] = belief.trust
+    if not np.isfinite(belief.mean).all():
+        raise ValueError(
+            f"the filter of column '{settings.name}' lost all precision. Declare any marker of missing data "
+            "with --missing, and check the time column and any noise levels that were given."
+        )
+    mean, cov = _smoothed(target, belief) if smooth else belief[:2]
+    # What the reference showed of transfer holds only while a source is trusted and still adds something.
+    share = trust.max(axis=1, initial=0) * np.clip(4 * (1 - belief.cov[:, 0, 0] / target.cov[:, 0, 0]), 0, 1)
+    variance = cov[:, 0, 0]
+    variance = share * _corrected(variance, settings.transferred) + (1 - share) * _corrected(
+        variance, settings.isolated
+    )
+    levels = [values[:, 0] - settings.offset for values in (mean, target.mean, belief.mean)]
+    return Column(
+        levels[0], np.sqrt(variance), levels[1], levels[2], trust, int((target.noise > 2 * target.usual).sum())
+    )
+
+
+def _corrected(variance: np.ndarray, correction: Correction) -> np.ndarray:
+    return correction.scale**2 * variance + correction.floor**2
+
+
+def _smoothed(target: Track, belief: Belief) -> tuple[np.ndarray, np.ndarray]:
+    """Padding repeats the last row: no time passes in it, so it tells the smoother nothing."""
+    rows = len(belief.mean)
+    repeated = padded(np.arange(rows), rows - 1)
+    result = smoother.smooth(model_of(target), Result(mean=belief.mean[repeated], cov=belief.cov[repeated]))
+    return np.asarray(result.mean)[:rows], np.asarray(result.cov)[:rows]

@@ -1,0 +1,71 @@
+"""What a candidate estimate is scored against: a reference, or else the target's next reading."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from . import validation
+from .tracks import Track
+from .validation import Choice
+
+# A calibration needs this many reference values.
+LEAST_REFERENCES = 8
+# Forecast errors count linearly beyond this many standard deviations.
+_KNEE = 3.0
+# Transfer moves an honest estimate by at most its own standard deviation. This much more is allowed, in variance.
+_LARGEST_MOVE = 1.5
+
+
+@dataclass(frozen=True)
+class ByReference:
+    """`values` is NaN in rows without a reference. `offset` is what the target reads above it."""
+
+    values: np.ndarray
+    offset: float = 0.0
+
+    @property
+    def checked(self) -> np.ndarray:
+        return ~np.isnan(self.values)
+
+    @property
+    def calibration(self) -> np.ndarray:
+        """The rows from the first reference to the last."""
+        return np.maximum.accumulate(self.checked) & np.maximum.accumulate(self.checked[::-1])[::-1]
+
+    def errors(self, mean: np.ndarray) -> np.ndarray:
+        return (mean[:, 0] - self.offset - self.values)[self.checked]
+
+    def choose(self, errors: np.ndarray) -> Choice:
+        return validation.choose(errors**2, margin=0.5 + 30 / errors.shape[1], worth=0.03)
+
+
+@dataclass(frozen=True)
+class ByForecast:
+    """A better estimate forecasts the target's next reading better.
+
+    The next reading is used, not the present one, so a source gains nothing from sharing the target's noise.
+    """
+
+    target: Track
+
+    @property
+    def checked(self) -> np.ndarray:
+        return ~self.calibration
+
+    @property
+    def calibration(self) -> np.ndarray:
+        return np.ones(len(self.target.mean), bool)
+
+    def errors(self, mean: np.ndarray) -> np.ndarray:
+        """In standard deviations. NaN for an estimate too far from the target's own, such as one that runs ahead."""
+        series, seen = self.target.series, self.target.series.seen
+        forecast = mean[:-1, 0] + mean[:-1, 1:].sum(axis=1) * series.steps[1:]
+        errors = ((forecast - series.values[1:]) / np.sqrt(self.target.surprise[1:]))[seen[1:]]
+        moves = (mean - self.target.mean)[seen, 0] ** 2 / self.target.cov[seen, 0, 0]
+        return errors if moves.mean() <= _LARGEST_MOVE else errors * np.nan
+
+    def choose(self, errors: np.ndarray) -> Choice:
+        return validation.choose(np.hypot(_KNEE, errors) - _KNEE, margin=2.0)
+
+
+Judge = ByReference | ByForecast

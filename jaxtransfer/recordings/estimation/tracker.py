@@ -1,0 +1,99 @@
+"""A Kalman filter that sets its own noise levels, step by step."""
+
+import math
+from dataclasses import KW_ONLY
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxtransfer._tree import array
+from jaxtransfer.filters.base import Algorithm, Estimate, Filter
+from jaxtransfer.filters.kalman import Kalman
+from jaxtransfer.filters.problem import Step
+from jaxtransfer.models.model import StateSpace
+
+# Forecasts are scored by a Student-t density, whose best squared scale for Gaussian errors is this share of
+# their variance.
+_DOF, _SCALE = 5.0, 0.73
+# The log of the volatility relaxes to 0 at this share of the rate at which it adapts.
+_RELAXATION = 0.05
+_QUIETEST = 0.01
+# A reading after a very long gap is given at least this share of the forecast's variance, to survive rounding.
+PRECISION = 1e-10
+
+
+class _State(NamedTuple):
+    belief: Any
+    log_volatility: Array
+    streak: Array
+
+
+class Tracker(Filter):
+    """`Kalman` on one sensor, for a model whose two noise levels are 1.
+
+    Both levels are multiplied by a volatility, which follows the score of the forecasts (Harvey's
+    Beta-t-EGARCH). What a surprise has beyond the gate is added to the sensor's noise, or, once
+    patience has run out, to the process noise. The result adds the covariances that were used, `process` and
+    `noise`, so that a plain Kalman filter or smoother can repeat the run. Each field may have an axis of runs.
+    """
+
+    _: KW_ONLY
+    q: Any = array(0, timed=False)
+    r: Any = array(0, timed=False)
+    least_r: Any = array(0, timed=False)
+    step_length: Any = array(0, timed=False)
+    adaptation: Any = array(0, timed=False)
+    gate: Any = array(0, timed=False)
+    patience: Any = array(0, timed=False)
+
+    @property
+    def _core(self) -> Algorithm:
+        return Kalman()
+
+    def _check(self, model: StateSpace) -> None:
+        self._core._check(model)
+
+    def _start(self, model: Any, key: Array | None, sources: int) -> _State:
+        zero = jnp.zeros_like(self.q)
+        return _State(self._core._start(model, key, sources), zero, zero)
+
+    def _advance(self, state: _State, step: Step) -> tuple[_State, Estimate]:
+        model, seen = step.model, step.present[0]
+        volatility = jnp.exp(state.log_volatility)
+        process = volatility * self.q * model.process.cov
+        drift = model.A[0] @ state.belief.cov @ model.A[0] + process[0, 0]
+        usual = jnp.maximum(jnp.maximum(volatility * self.r, self.least_r), PRECISION * drift)
+        residual = jnp.where(seen, step.observation[0] - model.A[0] @ state.belief.mean, 0)
+        variance = drift + usual
+
+        excess = jnp.maximum((residual / self.gate) ** 2 - variance, 0)
+        side = jnp.where(residual > 0, 1.0, -1.0)
+        streak = jnp.where(excess > 0, jnp.maximum(side * state.streak, 0) + 1, 0)
+        jump = jnp.where(streak > self.patience, excess, 0)
+        # A jump also unsettles the velocity, as if it had built up over a few steps.
+        size = len(process)
+        reach = jnp.stack([jump, jump / (4 * self.step_length) ** 2][:size])
+        process = process + np.eye(size) * reach
+        noise = jnp.maximum(usual + (excess - jump), PRECISION * jump)
+
+        used = model._with(process=model.process._with(cov=process), sensor=model.sensor._with(cov=noise[None, None]))
+        belief, estimate = self._core._advance(state.belief, step._replace(model=used))
+
+        misfit = residual**2 / (_SCALE * _DOF * variance)
+        pull = (_DOF + 1) * misfit / (1 + misfit) - 1 - _RELAXATION * state.log_volatility
+        log_volatility = state.log_volatility + jnp.where(seen, self.adaptation * pull, 0)
+        log_volatility = jnp.maximum(log_volatility, math.log(_QUIETEST))
+        score = -(jnp.log(variance) + (_DOF + 1) * jnp.log1p(misfit)) / 2
+        return _State(belief, log_volatility, jnp.where(seen, side * streak, state.streak)), {
+            "mean": estimate["mean"],
+            "cov": estimate["cov"],
+            "process": process,
+            "noise": noise,
+            "usual": usual,
+            "surprise": variance,
+            "shock": (1 + misfit) * _DOF / (_DOF + 1),
+            "score": jnp.where(seen, score, 0),
+            "healthy": estimate["healthy"],
+        }

@@ -1,0 +1,110 @@
+"""The target's filter once more, now with its sources."""
+
+import warnings
+from collections.abc import Iterator, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jaxtransfer._tree import array
+from jaxtransfer.filters.guarded import Guarded
+from jaxtransfer.filters.kalman import Kalman
+from jaxtransfer.filters.problem import BreakdownWarning
+from jaxtransfer.filters.run import run
+from jaxtransfer.models.laws import Gaussian
+from jaxtransfer.transfer.rules import Robust
+from jaxtransfer.transfer.source import Source
+
+from . import agreement
+from .messages import Message
+from .series import batches, padded
+from .settings import Link, Rule
+from .tracker import PRECISION
+from .tracks import Track, model_of
+
+# The log evidence granted to a source for each unit by which the target is unsettled.
+_GRACE = 4.0
+_LARGEST_DOUBT = 4.0
+
+
+class _TimedGuard(Guarded):
+    """`Guarded` with a tolerance for each step."""
+
+    tolerance: Any = array(0, default=0.0)
+
+
+class Offer(NamedTuple):
+    """One source's messages at the target's rows, less their offset, and how far they agree with the target."""
+
+    mean: np.ndarray
+    variance: np.ndarray
+    agreement: np.ndarray
+    inflation: float
+    """How many times the two sensors' normal disagreement exceeds their variances."""
+
+
+class Belief(NamedTuple):
+    """The state at each row, and the trust, (rows, sources), in each source."""
+
+    mean: np.ndarray
+    cov: np.ndarray
+    trust: np.ndarray
+
+
+def offer(message: Message, target: Track, link: Link, rule: Rule) -> Offer:
+    gap, rows = agreement.difference(message, target, link), len(message.mean)
+    latest = np.cumsum(message.fresh)
+    levels = agreement.agreement(gap, link) if rule.guarded else np.ones(len(gap.rows))
+    readings = np.cumsum(target.series.seen)
+    silence = readings - np.concatenate([[0], readings[gap.rows]])[latest]
+    level = np.concatenate([[0.0], levels])[latest] * (silence <= link.timeout)
+
+    mean = np.full(rows, np.nan)
+    mean[gap.rows] = np.where(levels > 0, message.mean[gap.rows] - agreement.offsets(gap, link), np.nan)
+    # A surprise that the target took for real counts against it here, as a source's own does in its message.
+    doubt = np.clip(target.shock * target.usual / target.noise, 1, _LARGEST_DOUBT)
+    variance = np.where(np.isnan(mean), target.surprise, agreement.weighted(message.variance, link) / doubt)
+    return Offer(mean, np.maximum(variance, PRECISION * target.surprise), level, max(*link.limits, 1) ** 2)
+
+
+def beliefs(target: Track, candidates: Sequence[Sequence[Offer]], rule: Rule) -> Iterator[Belief]:
+    """Filter the target under each candidate, which holds one offer from each source.
+
+    Every covariance is inflated until the normal disagreement is no surprise to the rule or the
+    guard. That moves no mean of the isolated filter, to which the guard falls back.
+    """
+    rows, readings = len(target.mean), padded(target.series.values, np.nan)
+    filter: Any = Kalman(transfer=Robust(alpha=rule.alpha, beta=rule.beta))
+    if rule.guarded:
+        tolerance = rule.tolerance + _GRACE * (agreement.unrest(target) * np.maximum(target.shock, 1) - 1)
+        filter = _TimedGuard(filter, fault_rate=rule.fault_rate, recovery_rate=rule.recovery_rate)
+        filter = filter._with(tolerance=padded(tolerance, 0.0))
+    for batch, count in batches(candidates, rows):
+        inflation = np.array([max(offer.inflation for offer in offers) for offers in batch]).reshape(-1, 1, 1, 1)
+        model = model_of(target, inflation)
+        sources = [
+            Source(_predictor(offers, inflation), C=model.C if rule.scale_of == "source" else None)
+            for offers in zip(*batch, strict=True)
+        ]
+        observations = np.broadcast_to(readings[:, None], (len(batch), len(readings), 1))
+        with warnings.catch_warnings(action="ignore", category=BreakdownWarning):
+            result = run(filter, model, observations, source=sources, keep=("mean", "cov", "trust")[: 2 + rule.guarded])
+        means, covs = np.asarray(result.mean)[:, :rows], np.asarray(result.cov)[:, :rows] / inflation
+        for lane, broken in enumerate(np.asarray(result.breakdowns)[:count]):
+            agreed = np.stack([offer.agreement for offer in batch[lane]], axis=1)
+            trust = agreed * np.asarray(result.trust)[lane, :rows] if rule.guarded else agreed
+            share = agreed.max(axis=1) * (np.nan if broken else 1)
+            yield Belief(*_mix(target, means[lane], covs[lane], share), trust)
+
+
+def _predictor(offers: Sequence[Offer], inflation: np.ndarray) -> Gaussian:
+    means = np.stack([padded(offer.mean, np.nan) for offer in offers])
+    variances = np.stack([padded(offer.variance, 1.0) for offer in offers])
+    return Gaussian._unchecked(mean=means[..., None], cov=inflation * variances[..., None, None])
+
+
+def _mix(alone: Track, mean: np.ndarray, cov: np.ndarray, share: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The moments of the mixture that gives `share` to transfer, and the rest to the isolated filter."""
+    gap, weight = mean - alone.mean, share[:, None, None]
+    spread = weight * (1 - weight) * gap[:, :, None] * gap[:, None, :]
+    return alone.mean + share[:, None] * gap, weight * cov + (1 - weight) * alone.cov + spread

@@ -1,0 +1,112 @@
+"""The settings of one column, fitted or taken from a file, and the estimate under them."""
+
+import warnings
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+from msgspec.structs import replace
+
+from .estimation.calibration import Calibration, calibrate
+from .estimation.column import Column, estimate
+from .estimation.judges import LEAST_REFERENCES
+from .estimation.messages import Forecast, publish
+from .estimation.noise import Given, fit_sensor
+from .estimation.series import Series
+from .estimation.settings import ColumnSettings, Rule, Sensor
+from .estimation.tracks import track
+from .inputs import Readings
+
+_FEW_READINGS = 20
+
+
+class Source(NamedTuple):
+    """One column of a source: raw readings, or the means of a predictor table with its `forecast`."""
+
+    name: str
+    series: Series
+    given: Given = Given()
+    forecast: Forecast | None = None
+
+
+class Job(NamedTuple):
+    """One column of the target, with all that bears on it. `reference` is NaN where there is none."""
+
+    table: str
+    name: str
+    series: Series
+    reference: np.ndarray
+    sources: Sequence[Source]
+
+
+class Fit(NamedTuple):
+    job: Job
+    calibration: Calibration
+    column: Column
+
+
+def levels(values: Any, flag: str, sensor: Readings, *, zero: bool = False) -> list[float | None]:
+    """A standard deviation for each column of `sensor`, from none, one, or one each."""
+    size = len(sensor.names)
+    if values is None:
+        return [None] * size
+    try:
+        numbers = np.array(values.split(",") if isinstance(values, str) else values, float).reshape(-1)
+    except (TypeError, ValueError):
+        numbers = np.array([np.nan])
+    if len(numbers) not in (1, size) or not ((numbers < 1e60) & ((numbers > 1e-60) | (zero & (numbers == 0)))).all():
+        raise ValueError(
+            f"{flag} must be a positive standard deviation, or one for each of {', '.join(sensor.names)}, got {values}."
+        )
+    return np.broadcast_to(numbers, size).tolist()
+
+
+def forecast_of(source: Source, sensor: Sensor | None = None) -> tuple[Sensor | None, Forecast]:
+    """A raw source is filtered alone, under `sensor` or else a fit to its own readings."""
+    if source.forecast is not None:
+        return None, source.forecast
+    if not source.series.seen.any():
+        return None, Forecast(source.series.seconds, *[source.series.values] * 4)
+    sensor = sensor or fit_sensor(source.series, source.given)
+    return sensor, publish(track(source.series, sensor))
+
+
+def fit_column(job: Job, given: Given, rule: Rule, *, smooth: bool) -> Fit:
+    _warn_of_thin_data(job, given)
+    published = [forecast_of(source) for source in job.sources]
+    forecasts = [forecast for _, forecast in published]
+    calibration = calibrate(job.name, job.series, forecasts, job.reference, given, rule)
+    pairs = zip(calibration.settings.sources, published, strict=True)
+    settings = replace(calibration.settings, sources=tuple(replace(s, sensor=sensor) for s, (sensor, _) in pairs))
+    return Fit(job, calibration._replace(settings=settings), estimate(job.series, forecasts, settings, smooth=smooth))
+
+
+def apply_column(job: Job, settings: ColumnSettings, *, smooth: bool) -> Fit:
+    """Nothing is fitted, so every reference value is held out."""
+    forecasts = []
+    for source, saved in zip(job.sources, settings.sources, strict=True):
+        if source.forecast is not None and saved.link and saved.link.message == "reading":
+            raise ValueError(
+                f"the settings of '{job.name}' were fitted to a source's raw readings, but '{source.name}' is "
+                "a predictor table. Fit them again with --predictor."
+            )
+        forecasts.append(forecast_of(source, saved.sensor)[1])
+    column, rows = estimate(job.series, forecasts, settings, smooth=smooth), np.flatnonzero(~np.isnan(job.reference))
+    isolated, transfer = ((values - job.reference)[rows] for values in (column.isolated, column.filtered))
+    errors = (isolated, transfer if forecasts else None) if len(rows) else ()
+    return Fit(job, Calibration(settings, rows, *errors), column)
+
+
+def _warn_of_thin_data(job: Job, given: Given) -> None:
+    def warn(message: str) -> None:
+        warnings.warn(f"{job.table}: {message}", stacklevel=5)
+
+    values, references = job.series.values[job.series.seen], np.count_nonzero(~np.isnan(job.reference))
+    if given.noise_sd is None and (len(values) < _FEW_READINGS or np.ptp(values) == 0):
+        problem = f"has only {len(values)} readings" if len(values) < _FEW_READINGS else "never changes"
+        warn(f"column '{job.name}' {problem}, so its noise is a guess. Give --target-noise if you know it.")
+    if 0 < references < LEAST_REFERENCES:
+        warn(f"'{job.name}' has {references} reference values, too few to calibrate on; {LEAST_REFERENCES} are needed.")
+    for source in job.sources:
+        if not source.series.seen.any():
+            warn(f"the source '{source.name}' has no readings, and is not used.")
