@@ -1,6 +1,7 @@
 """From a log to an estimate, or to a predictor table."""
 
 import os
+import warnings
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
@@ -99,6 +100,8 @@ def filter_log(
     logs = list(dict.fromkeys(sensor.log for sensor in sensors))
     document = saved.document([fit.calibration.settings for fit in fits])
     summary = report(logs, fits, document, fitted=isinstance(loaded, Rule), smooth=bool(smooth))
+    for message in summary["warnings"]:
+        warnings.warn(message, stacklevel=2)
     paths = _paths(log, *shared, *(s.table for s in raw if isinstance(s, SourceLog)))
     estimates, trust = tables(data.target, fits)
     if isinstance(log, pd.DataFrame):

@@ -1,6 +1,5 @@
 """The settings of one column, fitted or taken from a file, and the estimate under them."""
 
-import warnings
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
@@ -9,15 +8,12 @@ from msgspec.structs import replace
 
 from .estimation.calibration import Calibration, calibrate
 from .estimation.column import Column, estimate
-from .estimation.judges import LEAST_REFERENCES
 from .estimation.messages import Forecast, publish
 from .estimation.noise import Given, fit_sensor
 from .estimation.series import Series
 from .estimation.settings import ColumnSettings, Rule, Sensor
 from .estimation.tracks import track
 from .inputs import Readings
-
-_FEW_READINGS = 20
 
 
 class Source(NamedTuple):
@@ -72,7 +68,6 @@ def forecast_of(source: Source, sensor: Sensor | None = None) -> tuple[Sensor | 
 
 
 def fit_column(job: Job, given: Given, rule: Rule, *, smooth: bool) -> Fit:
-    _warn_of_thin_data(job, given)
     published = [forecast_of(source) for source in job.sources]
     forecasts = [forecast for _, forecast in published]
     calibration = calibrate(job.name, job.series, forecasts, job.reference, given, rule)
@@ -82,7 +77,7 @@ def fit_column(job: Job, given: Given, rule: Rule, *, smooth: bool) -> Fit:
 
 
 def apply_column(job: Job, settings: ColumnSettings, *, smooth: bool) -> Fit:
-    """Nothing is fitted, so every reference value is held out."""
+    """Nothing is fitted, unless a source that was a predictor table now comes raw."""
     forecasts = []
     for source, saved in zip(job.sources, settings.sources, strict=True):
         if source.forecast is not None and saved.link and saved.link.message == "reading":
@@ -91,22 +86,4 @@ def apply_column(job: Job, settings: ColumnSettings, *, smooth: bool) -> Fit:
                 "a predictor table. Fit them again with --predictor."
             )
         forecasts.append(forecast_of(source, saved.sensor)[1])
-    column, rows = estimate(job.series, forecasts, settings, smooth=smooth), np.flatnonzero(~np.isnan(job.reference))
-    isolated, transfer = ((values - job.reference)[rows] for values in (column.isolated, column.filtered))
-    errors = (isolated, transfer if forecasts else None) if len(rows) else ()
-    return Fit(job, Calibration(settings, rows, *errors), column)
-
-
-def _warn_of_thin_data(job: Job, given: Given) -> None:
-    def warn(message: str) -> None:
-        warnings.warn(f"{job.table}: {message}", stacklevel=5)
-
-    values, references = job.series.values[job.series.seen], np.count_nonzero(~np.isnan(job.reference))
-    if given.noise_sd is None and (len(values) < _FEW_READINGS or np.ptp(values) == 0):
-        problem = f"has only {len(values)} readings" if len(values) < _FEW_READINGS else "never changes"
-        warn(f"column '{job.name}' {problem}, so its noise is a guess. Give --target-noise if you know it.")
-    if 0 < references < LEAST_REFERENCES:
-        warn(f"'{job.name}' has {references} reference values, too few to calibrate on; {LEAST_REFERENCES} are needed.")
-    for source in job.sources:
-        if not source.series.seen.any():
-            warn(f"the source '{source.name}' has no readings, and is not used.")
+    return Fit(job, Calibration(settings, np.empty(0, int)), estimate(job.series, forecasts, settings, smooth=smooth))

@@ -36,7 +36,10 @@ def _times(log: Log, seconds: np.ndarray) -> np.ndarray:
     digits = next(n for n in (0, 3, 6, 9) if not (nanoseconds % 10 ** (9 - n)).any())
     stamps = nanoseconds.astype("datetime64[ns]").astype(f"datetime64[{('s', 'ms', 'us', 'ns')[digits // 3]}]")
     text = np.datetime_as_string(stamps, timezone="UTC" if log.clock == "utc" else "naive")
-    return text if log.calendar else np.array([stamp[11:] for stamp in text.tolist()])
+    if log.calendar:
+        return text
+    hours = nanoseconds // (3600 * 10**9)
+    return np.array([f"{hour:02}{stamp[13:]}" for hour, stamp in zip(hours.tolist(), text.tolist(), strict=True)])
 
 
 def read_predictor(table: Table, target: Readings, options: ReadOptions | None) -> tuple[Readings, list[Forecast]]:

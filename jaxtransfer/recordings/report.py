@@ -2,7 +2,6 @@
 
 import json
 import os
-import warnings
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
@@ -11,16 +10,13 @@ import numpy as np
 
 from jaxtransfer import __version__
 
-from .estimation.messages import latest
-from .estimation.series import Series
+from . import scores
 from .estimation.validation import FOLDS, folds
 from .fitting import Fit
 from .tables import Log
 
 FORMAT, VERSION = "jaxtransfer filter report", 1
 _TRUST_POINTS = 200
-# An estimate may be this much worse than the raw target before the user is told.
-_SLACK = 1.05
 
 
 def report(logs: Sequence[Log], fits: Sequence[Fit], settings: dict[str, Any], **options: Any) -> dict[str, Any]:
@@ -32,8 +28,9 @@ def report(logs: Sequence[Log], fits: Sequence[Fit], settings: dict[str, Any], *
         "jaxtransfer": __version__,
         **options,
         "files": [log.account for log in logs],
+        "warnings": [f"{fit.job.table}: {doubt}" for fit in fits for doubt in scores.doubts(fit, options["fitted"])],
         "columns": columns,
-        "rmse": _overall([column["rmse"] for column in columns]),
+        "rmse": scores.overall([column["rmse"] for column in columns]),
         "settings": settings,
     }
 
@@ -70,58 +67,7 @@ def _column(fit: Fit, *, fitted: bool, smooth: bool) -> dict[str, Any]:
         "readings": int(job.series.seen.sum()),
         "outliers": fit.column.outliers,
         "validation": f"{FOLDS} contiguous folds, against {judge}" if fitted else "none: saved settings",
-        "rmse": _scores(fit, smooth),
+        "rmse": scores.rmse(fit, smooth=smooth),
         "trust_seconds": job.series.seconds[np.cumsum(counts) - counts].tolist() if sources else [],
         "sources": sources,
     }
-
-
-def _scores(fit: Fit, smooth: bool) -> dict[str, Any] | None:
-    """`transfer` is the error of the held-out choices, whether or not transfer was then kept."""
-    job, (_, rows, isolated, transfer), column = fit
-    if isolated is None:
-        # Too few references to calibrate on, so all of them are held out.
-        rows = np.flatnonzero(~np.isnan(job.reference))
-        isolated = (column.isolated - job.reference)[rows]
-        transfer = (column.filtered - job.reference)[rows] if job.sources else None
-    if not len(rows):
-        return None
-    raw = _raw_errors(job.series, job.series, job.reference)[rows]
-    final = (transfer if column.trust.any() and transfer is not None else isolated)[~np.isnan(raw)]
-    if len(final) and np.mean(final**2) > _SLACK**2 * np.nanmean(raw**2):
-        warnings.warn(
-            f"{job.table}: against the reference, the estimate of '{job.name}' is worse than its raw readings "
-            f"(RMSE {_rms(final):.3g} and {_rms(raw):.3g}).",
-            stacklevel=6,
-        )
-    return {
-        "references": len(rows),
-        "raw_target": _rms(raw),
-        "raw_sources": [_rms(_raw_errors(source.series, job.series, job.reference)[rows]) for source in job.sources],
-        "isolated": _rms(isolated),
-        "transfer": None if transfer is None else _rms(transfer),
-        "smoothed": _rms((column.mean - job.reference)[rows]) if smooth else None,
-    }
-
-
-def _raw_errors(sensor: Series, target: Series, reference: np.ndarray) -> np.ndarray:
-    """Of each new reading at the target's rows. If none meets a reference, of the latest reading."""
-    rows = latest(sensor, target.seconds)
-    errors = np.where(rows < 0, np.nan, sensor.values[rows] - reference)
-    fresh = np.where(np.diff(rows, prepend=-1) > 0, errors, np.nan)
-    return errors if np.isnan(fresh).all() else fresh
-
-
-def _rms(errors: np.ndarray) -> float | None:
-    return None if np.isnan(errors).all() else float(np.sqrt(np.nanmean(errors**2)))
-
-
-def _overall(scores: Sequence[Any]) -> Any:
-    """The root of the sum of squares over the columns: for coordinates, the error of the position."""
-    if any(score is None for score in scores):
-        return None
-    if isinstance(scores[0], dict):
-        return {key: _overall([score[key] for score in scores]) for key in scores[0] if key != "references"}
-    if isinstance(scores[0], list):
-        return [_overall(values) for values in zip(*scores, strict=True)]
-    return float(np.linalg.norm(scores))

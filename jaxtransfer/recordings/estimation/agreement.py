@@ -79,8 +79,10 @@ def agreement(gap: Difference, link: Link) -> np.ndarray:
     """For each message: 1 while the source is within its limits, and 0 when it is well outside."""
     limits, strain = np.array(link.limits)[:, None], _strains(gap, link)
     # A gross fault would weigh on the long horizons for hundreds of messages, so they start afresh when it ends.
+    # It has not ended if the sensors have only grown too noisy to show it.
     short, position = strain[1] / limits[1], np.arange(len(gap.rows))
-    faulty = _last(short > _GROSS, position) > _last(short < 1, position)
+    gross, sharpness = _last(short > _GROSS, position), _sums(gap.weights, 1 - 1 / _HORIZONS[1])
+    faulty = gross > _last((short < 1) & (sharpness > sharpness[gross] / 4), position)
     if (ended := np.diff(faulty.astype(int), prepend=0) < 0).any():
         strain[2:] = _strains(gap, link, since=_last(ended, position))[2:]
     excess = strain / limits - _ALARMS[:, None]

@@ -12,8 +12,8 @@ from .validation import Choice
 LEAST_REFERENCES = 8
 # Forecast errors count linearly beyond this many standard deviations.
 _KNEE = 3.0
-# Transfer moves an honest estimate by at most its own standard deviation. This much more is allowed, in variance.
-_LARGEST_MOVE = 1.5
+# Transfer moves an honest estimate, and improves its forecast, by at most its own variance. These multiples pass.
+_LARGEST_MOVE, _LARGEST_GAIN = 1.5, 2.0
 
 
 @dataclass(frozen=True)
@@ -57,15 +57,31 @@ class ByForecast:
         return np.ones(len(self.target.mean), bool)
 
     def errors(self, mean: np.ndarray) -> np.ndarray:
-        """In standard deviations. NaN for an estimate too far from the target's own, such as one that runs ahead."""
-        series, seen = self.target.series, self.target.series.seen
-        forecast = mean[:-1, 0] + mean[:-1, 1:].sum(axis=1) * series.steps[1:]
-        errors = ((forecast - series.values[1:]) / np.sqrt(self.target.surprise[1:]))[seen[1:]]
-        moves = (mean - self.target.mean)[seen, 0] ** 2 / self.target.cov[seen, 0, 0]
-        return errors if moves.mean() <= _LARGEST_MOVE else errors * np.nan
+        """In standard deviations.
+
+        NaN for an estimate that moves further, or gains more, than the target's own uncertainty
+        allows. Such a source runs ahead of the target, which flatters a forecast and harms an estimate.
+        """
+        target, seen = self.target, self.target.series.seen
+        errors, alone = self._forecast_errors(mean), self._forecast_errors(target.mean)
+        if not len(errors):
+            return errors
+        moves = (mean - target.mean)[seen, 0] ** 2 / target.cov[seen, 0, 0]
+        room = (1 - (target.usual + target.process[:, 0, 0]) / target.surprise)[1:][seen[1:]].clip(0).mean()
+        plausible = moves.mean() <= _LARGEST_MOVE and np.mean(_loss(alone) - _loss(errors)) <= _LARGEST_GAIN * room
+        return errors if plausible else errors * np.nan
 
     def choose(self, errors: np.ndarray) -> Choice:
-        return validation.choose(np.hypot(_KNEE, errors) - _KNEE, margin=2.0)
+        return validation.choose(_loss(errors), margin=2.0)
+
+    def _forecast_errors(self, mean: np.ndarray) -> np.ndarray:
+        series = self.target.series
+        forecast = mean[:-1, 0] + mean[:-1, 1:].sum(axis=1) * series.steps[1:]
+        return ((forecast - series.values[1:]) / np.sqrt(self.target.surprise[1:]))[series.seen[1:]]
+
+
+def _loss(errors: np.ndarray) -> np.ndarray:
+    return 2 * _KNEE * (np.hypot(_KNEE, errors) - _KNEE)
 
 
 Judge = ByReference | ByForecast

@@ -61,7 +61,7 @@ def excerpt(wanted: np.ndarray) -> np.ndarray:
     # Where wanted rows are further apart than the longest stretch, more and shorter stretches reach more of them.
     length = _BLOCKS[1] if spacing < _BLOCKS[0] else int(np.clip(BUDGET // len(anchors), *_BLOCKS))
     count = BUDGET // length
-    ends = anchors[np.ceil(np.arange(1, count + 1) / count * len(anchors)).astype(int) - 1]
+    ends = anchors[(np.arange(1, count + 1) * len(anchors) - 1) // count]
     rows = np.unique(ends[:, None] - np.arange(length))
     return rows[rows >= 0]
 
@@ -69,6 +69,8 @@ def excerpt(wanted: np.ndarray) -> np.ndarray:
 def padded(values: np.ndarray, fill: float) -> np.ndarray:
     """Lengthen the first axis to the next of the standard lengths, if there is one."""
     length = next((n for n in _LENGTHS if n >= len(values)), len(values))
+    if length == len(values):
+        return values
     return np.concatenate([values, np.full((length - len(values), *values.shape[1:]), fill)])
 
 
