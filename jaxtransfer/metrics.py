@@ -117,4 +117,4 @@ def containment(sets: Any, truth: Any) -> Array:
     known = _errors(sets.centre, truth, None)[1].all(-1)
     if not checks.traced(known) and not known.any(-1).all():
         raise ValueError("truth must have all of its components at one step or more in every run")
-    return sets.contains(truth).sum(-1) / known.sum(-1)
+    return sets.contains(truth).sum(-1, dtype=sets.centre.dtype) / known.sum(-1)

@@ -12,8 +12,10 @@ from jaxtransfer.filters.base import Algorithm, Estimate, Layout
 from jaxtransfer.filters.problem import Step
 from jaxtransfer.models.laws import Law, Uniform
 from jaxtransfer.models.model import Model, StateSpace
-from jaxtransfer.sets.base import Set, Strip, choose, rounding
+from jaxtransfer.sets import cuts
+from jaxtransfer.sets.base import Set, rounding
 from jaxtransfer.sets.parallelotope import Box, Parallelotope
+from jaxtransfer.sets.strips import Strip
 from jaxtransfer.sets.zonotope import Zonotope
 from jaxtransfer.transfer.bounded import Intersect, NarrowStrip, SetPredictor, SetRule, WideStrip, about_mean, observed
 from jaxtransfer.transfer.rules import Fusion, Rule
@@ -25,6 +27,9 @@ _SHAPES: dict[str, tuple[type[Set], str, Any]] = {
     "parallelotope": (Parallelotope, "frame", "qr"),
     "zonotope": (Zonotope, "order", 5),
 }
+
+# Beyond these sizes, working entry by entry takes from ten seconds to minutes to compile.
+_LARGEST_UNROLLED = {"box": 3, "parallelotope": 2, "zonotope": 0}
 
 
 class Transfer(NamedTuple):
@@ -106,8 +111,12 @@ class Bounded(Algorithm):
         assert isinstance(rule, SetRule)
         return rule._needed(law)
 
+    def _receive_raw(self, sensor: Any, observations: Any, own_bias: Any) -> Law:
+        # The bias is taken off within the step, which allows for the rounding of that difference.
+        return SetPredictor._unchecked(half_width=sensor.half_width, mean=observations, bias=sensor.mean)
+
     def _layout(self, states: int, observations: int) -> Layout:
-        return Layout(self.shape != "zonotope")
+        return Layout(max(states, observations) <= _LARGEST_UNROLLED[self.shape])
 
     def _start(self, model: Any, key: Array | None, sources: int) -> Set:
         kind, option, _ = _SHAPES[self.shape]
@@ -122,17 +131,12 @@ class Bounded(Algorithm):
         offers = [_strips(message, model) for message in step.messages]
         contradicted = jnp.asarray(False)
         for strips in offers:
-            states, missed = _take_in(states, strips)
+            states, missed = cuts.unless_missed(states, strips)
             contradicted |= missed
         transferred = states
 
-        log_likelihood = jnp.zeros_like(state.centre[0])
-        for strip in observed(model.C, step.observation, sensor.half_width, sensor.mean, step.present).each():
-            contradicted |= states._view(strip).misses
-            states = states._stretched(strip)
-            view = states._view(strip)
-            log_likelihood -= jnp.log(jnp.where(strip.active, 2 * (view.reach + view.half_width), 1))
-            states = states._cut(view)
+        own = observed(model.C, step.observation, sensor.half_width, sensor.mean, step.present)
+        states, missed, log_likelihood = cuts.stretching(states, own)
         states = states._reduced()
 
         return states, {
@@ -145,7 +149,7 @@ class Bounded(Algorithm):
             "log_volume": states.log_volume,
             "predictor": SetPredictor.of(states if self.message == "current" else predicted, model.C, sensor),
             "log_likelihood": log_likelihood,
-            "contradicted": contradicted,
+            "contradicted": contradicted | missed,
             **({"transfer": Transfer(predicted, Strip.joined(offers), transferred)} if offers else {}),
             "healthy": jnp.isfinite(states.centre.sum() + states._hull.sum() ** 2),
         }
@@ -164,15 +168,3 @@ def _strips(message: Message, model: Model) -> Strip:
     if isinstance(message.rule, Fusion):
         return about_mean(message, model, message.law.half_width, message.present)
     return message.rule._strips(message, model)
-
-
-def _take_in(states: Set, strips: Strip) -> tuple[Set, Array]:
-    """Cut the set by all of one source's strips, or by none if one misses it; and whether one did."""
-    cut, missed = states, jnp.asarray(False)
-    for strip in strips.each():
-        view = cut._view(strip)
-        missed |= view.misses
-        cut = cut._cut(view._replace(active=view.cuts))
-    spare = cut.generators.shape[1] - states.generators.shape[1]
-    unchanged = states._with(generators=jnp.pad(states.generators, ((0, 0), (0, spare))))
-    return choose(missed, unchanged, cut), missed

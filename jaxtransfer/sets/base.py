@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable
-from typing import Any, NamedTuple, Self, TypeVar
+from typing import Any, Self
 
 import jax
 import jax.numpy as jnp
@@ -12,55 +12,13 @@ from jaxtransfer import _checks as checks
 from jaxtransfer._tree import Node, array
 from jaxtransfer.linalg import small
 from jaxtransfer.sets.frames import divisible, reciprocal
-
-T = TypeVar("T")
+from jaxtransfer.sets.strips import Strip, View
 
 
 def rounding(size: Array, operations: int) -> Array:
     """Twice the worst error of so many operations on numbers of this size, underflow included."""
     limits = jnp.finfo(size.dtype)
     return operations * float(limits.eps) * size + operations * float(limits.tiny)
-
-
-def choose(condition: Array, if_true: T, if_false: T) -> T:
-    return jax.tree.map(lambda a, b: jnp.where(condition, a, b), if_true, if_false)
-
-
-class Strip(NamedTuple):
-    """All x with |normal · x - value| <= half_width, or all x if it is not `active`.
-
-    With a leading axis on each field, it is several strips.
-    """
-
-    normal: Array
-    value: Array
-    half_width: Array
-    active: Array
-
-    @classmethod
-    def joined(cls, groups: list["Strip"]) -> "Strip":
-        return cls(*map(jnp.concatenate, zip(*groups, strict=True)))
-
-    def each(self) -> list["Strip"]:
-        return [Strip(*(field[i] for field in self)) for i in range(len(self.value))]
-
-
-class View(NamedTuple):
-    """A strip in a set's own coordinates: |slopes · xi - offset| <= half_width, where |slopes · xi| <= reach."""
-
-    slopes: Array
-    reach: Array
-    offset: Array
-    half_width: Array
-    active: Array
-
-    @property
-    def misses(self) -> Array:
-        return self.active & (jnp.abs(self.offset) > self.reach + self.half_width)
-
-    @property
-    def cuts(self) -> Array:
-        return self.active & ~self.misses & (jnp.abs(self.offset) + self.reach > self.half_width)
 
 
 class Set(Node):
@@ -165,6 +123,10 @@ class Set(Node):
     def _cut(self, view: View) -> Self:
         """A set of this shape around the part within a strip. A strip that misses changes nothing."""
         raise NotImplementedError
+
+    def _with_room(self, cuts: int) -> Self:
+        """The same set, ready for so many cuts."""
+        return self
 
     def _reduced(self) -> Self:
         """The set with as many generators as it began with."""

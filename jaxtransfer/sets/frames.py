@@ -4,12 +4,20 @@ Choices are made with comparisons and masks, never with indices, so that all of 
 apart entry by entry.
 """
 
+from typing import TypeVar
+
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from jaxtransfer.linalg import small
+
+T = TypeVar("T")
+
+
+def choose(condition: Array, if_true: T, if_false: T) -> T:
+    return jax.tree.map(lambda a, b: jnp.where(condition, a, b), if_true, if_false)
 
 
 def tie(like: Array) -> float:

@@ -12,7 +12,8 @@ from jax import Array
 from jaxtransfer._tree import static
 from jaxtransfer.linalg import small
 from jaxtransfer.sets import frames
-from jaxtransfer.sets.base import Set, View, choose, rounding
+from jaxtransfer.sets.base import Set, rounding
+from jaxtransfer.sets.strips import View
 
 
 class _Tight(NamedTuple):
@@ -52,7 +53,7 @@ def _exchange(tight: _Tight, cuts: Array) -> tuple[Array, Array]:
     edge = frames.column(tight.generators, steepest)[:, None] * frames.reciprocal(slope)
     generators = jnp.where(steepest, edge * tight.half_width, tight.generators - edge * tight.slopes)
     exchanged = tight.centre + edge[:, 0] * tight.offset, generators
-    return choose(cuts & worthwhile & frames.divisible(slope), exchanged, (tight.centre, tight.generators))
+    return frames.choose(cuts & worthwhile & frames.divisible(slope), exchanged, (tight.centre, tight.generators))
 
 
 def _slack_after(before: Set, view: View) -> Array:
@@ -99,7 +100,7 @@ def _image_frame(generators: Array) -> tuple[Array, Array, Array]:
     # What the frame makes of the set's own bounding box measures its condition, in any units.
     inflated = jnp.abs(generators) @ (jnp.abs(inverse) @ hull)
     sound = frames.divisible(pivots).all() & (float(jnp.finfo(hull.dtype).eps) ** 0.5 * inflated <= hull).all()
-    return choose(sound, (generators, inverse, axes), (axes, axes, generators))
+    return frames.choose(sound, (generators, inverse, axes), (axes, axes, generators))
 
 
 class Box(Set):

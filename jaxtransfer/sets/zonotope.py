@@ -12,7 +12,8 @@ from jax import Array
 from jaxtransfer._tree import static
 from jaxtransfer.linalg import small
 from jaxtransfer.sets import frames
-from jaxtransfer.sets.base import Set, View
+from jaxtransfer.sets.base import Set
+from jaxtransfer.sets.strips import View
 
 # The exact volume has one term for every choice of as many generators as there are states.
 MOST_TERMS = 5000
@@ -28,6 +29,10 @@ class Zonotope(Set):
         generators = jnp.hstack([generators, small.from_diagonal(noise)])
         return self._with(centre=centre, generators=generators, slack=jnp.zeros_like(centre))
 
+    def _with_room(self, cuts: int) -> Self:
+        # A cut uses up one leading zero column and appends a generator, so shapes stay fixed.
+        return self._with(generators=jnp.pad(self.generators, ((0, 0), (cuts, 0))))
+
     def _cut(self, view: View) -> Self:
         # For any gain K, the part within the strip lies in c + K offset + [G - K slopes, K half_width] xi.
         # This K minimises the sum of the squared generators. Scaling first keeps the squares in range.
@@ -35,7 +40,8 @@ class Zonotope(Set):
         slopes, half_width = view.slopes * scale, view.half_width * scale
         used = view.active & ~view.misses
         gain = self.generators @ slopes * jnp.where(used, scale * frames.reciprocal(slopes @ slopes + half_width**2), 0)
-        generators = jnp.hstack([self.generators - jnp.outer(gain, view.slopes), gain[:, None] * view.half_width])
+        narrowed = self.generators - jnp.outer(gain, view.slopes)
+        generators = jnp.hstack([narrowed[:, 1:], gain[:, None] * view.half_width])
         slack = jnp.where(used, self._margin, self.slack)
         return self._with(centre=self.centre + gain * view.offset, generators=generators, slack=slack)
 

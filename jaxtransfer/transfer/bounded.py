@@ -14,7 +14,8 @@ from jaxtransfer import _checks as checks
 from jaxtransfer._tree import array, static
 from jaxtransfer.models.laws import Uniform
 from jaxtransfer.sets import frames
-from jaxtransfer.sets.base import Set, Strip, rounding
+from jaxtransfer.sets.base import Set, rounding
+from jaxtransfer.sets.strips import Strip
 from jaxtransfer.transfer.rules import Rule
 from jaxtransfer.transfer.source import Message
 
