@@ -1,1 +1,5 @@
 """Figures. Each function returns a matplotlib `Figure`, to show or to save."""
+
+from jaxtransfer.plots.sets import transfer_sets
+
+__all__ = ["transfer_sets"]
