@@ -17,6 +17,12 @@ def sound(mean: Array, cov: Array, before: Array) -> Array:
     return jnp.isfinite(mean.sum() + variances.sum()) & (variances >= floor).all()
 
 
+def resolved(noise: Array, spread: Array, present: Array) -> Array:
+    """False if a noise lies below the rounding of the predicted `spread`: its update has no correct digit."""
+    level = small.diagonal(noise)
+    return ~(present & (level > 0) & (level < 16 * jnp.finfo(spread.dtype).eps * small.diagonal(spread))).any()
+
+
 class Moments(NamedTuple):
     """A mean and a covariance."""
 
@@ -40,10 +46,7 @@ class Moments(NamedTuple):
         pull = weight @ residual
         cov = small.symmetric(self.cov - (cross @ weight) @ cross.T)
         density = normal_log_density(residual @ pull, jnp.log(pivots).sum(), present.sum(dtype=cov.dtype))
-        # Noise below the rounding of the prediction leaves a variance with no correct digit.
-        level = small.diagonal(noise)
-        swamped = present & (level > 0) & (level < 16 * jnp.finfo(cov.dtype).eps * small.diagonal(spread))
-        return Moments(self.mean + cross @ pull, cov), density, ~swamped.any() & (pivots > 0).all()
+        return Moments(self.mean + cross @ pull, cov), density, resolved(noise, spread, present) & (pivots > 0).all()
 
 
 class Factors(NamedTuple):

@@ -11,7 +11,7 @@ from jaxtransfer import _checks as checks
 from jaxtransfer._tree import static
 from jaxtransfer.filters import views
 from jaxtransfer.filters.base import Algorithm, Estimate
-from jaxtransfer.filters.beliefs import Moments, sound
+from jaxtransfer.filters.beliefs import Moments, resolved, sound
 from jaxtransfer.filters.problem import Step
 from jaxtransfer.filters.views import Part
 from jaxtransfer.linalg import small
@@ -129,7 +129,8 @@ class ScaleMixture(Algorithm):
             "process_scale": share @ branches.xi,
             "sensor_scale": share @ jnp.concatenate([jnp.ones_like(xi.values) * lam.values[0], lam.values[1:]]),
             **step.per_source("scale", scales),
-            "healthy": sound(*state, widened),
+            "healthy": sound(*state, widened)
+            & resolved(mine.channel.noise, seen_F[mine.rows, mine.rows], step.present),
         }
 
 

@@ -10,7 +10,7 @@ from jaxtransfer import _checks as checks
 from jaxtransfer._tree import static
 from jaxtransfer.filters import views
 from jaxtransfer.filters.base import Algorithm, Estimate
-from jaxtransfer.filters.beliefs import Moments, sound
+from jaxtransfer.filters.beliefs import Moments, resolved, sound
 from jaxtransfer.filters.problem import Step
 from jaxtransfer.filters.views import Part
 from jaxtransfer.linalg import small
@@ -118,8 +118,12 @@ class StudentVB(Algorithm):
         first = _Iterate(xi, sensor_scales(H @ (m - mp), view.cov(P)), m - mp)
         xi, scales, lag = small.repeat(iterate, first, self.iterations - 1)
 
-        Pp = F + xi * Q
-        pull, weight, _ = _update(seen_F + xi * seen_Q, parts, scales)
+        Pp, S = F + xi * Q, seen_F + xi * seen_Q
+        pull, weight, _ = _update(S, parts, scales)
+        precise = [
+            resolved(scale * p.channel.noise, S[p.rows, p.rows], p.channel.present)
+            for p, scale in zip(parts, scales, strict=True)
+        ]
         cross = Pp @ H.T
         mean, cov = mp + cross @ pull, small.symmetric(Pp - (cross @ weight) @ cross.T)
         L = (P @ A.T) @ small.generalised_inverse(Pp)
@@ -135,14 +139,14 @@ class StudentVB(Algorithm):
             "process_scale": xi,
             "sensor_scale": scales[-1],
             **step.per_source("scale", scales[:-1]),
-            "healthy": sound(mean, cov, Pp),
+            "healthy": sound(mean, cov, Pp) & jnp.stack(precise).all(),
         }
 
     def _log_likelihood(self, step: Step, predicted: Moments) -> Array:
         """The sensor's law, widened by the prediction. No scale in it has seen this observation."""
         own, sources = views.readings(step)
         belief = views.take_in(step, sources, predicted, None, self.iterations)[0]
-        view, residual = own.against(step.model, *belief, None)
+        view, residual = own.against(step.model, belief.mean, belief.cov, None)
         sensor = step.model.sensor
         name = "scale" if isinstance(sensor, StudentT) else "cov"
         return sensor._with(**{name: view.cov(belief.cov) + own.channel.noise})._log_density(residual, step.present)

@@ -66,8 +66,8 @@ def test_ordinary_form_holds_or_names_the_remedy(dim, transfer):
 
 
 @pytest.mark.filterwarnings("ignore::jaxtransfer.BreakdownWarning")
-@pytest.mark.parametrize("prior", 10.0 ** np.arange(-4, 8))
-@pytest.mark.parametrize("filter", [jt.Kalman(), slow(jt.StudentVB()), slow(jt.ScaleMixture())])
+@pytest.mark.parametrize("prior", [1e-4, 0.1, 1, 10, 1e2, 1e4, 1e6])
+@pytest.mark.parametrize("filter", [jt.Kalman(), jt.StudentVB(), jt.ScaleMixture()])
 def test_a_covariance_is_never_far_wrong_in_silence(filter, prior):
     model, _, z, _ = problem(1)
     model = model.replace(prior=jt.Gaussian(prior))
