@@ -12,15 +12,17 @@ from jax import Array
 
 def as_key(key: Any) -> Array:
     """A JAX key from a key, a legacy key or an integer seed."""
-    if isinstance(key, numbers.Integral):
+    if isinstance(key, numbers.Integral) and int(key).bit_length() < 64:
         return jax.random.key(int(key))
     if getattr(key, "shape", None) == () and jnp.issubdtype(key.dtype, jnp.integer):
         return jax.random.key(key)
     if getattr(key, "shape", None) == () and jnp.issubdtype(key.dtype, jax.dtypes.prng_key):
-        return key
+        # Keys travel as bare integers, and are read back as JAX's default kind.
+        default = jax.eval_shape(jax.random.key, 0).dtype
+        return key if key.dtype == default else jax.random.key(jax.random.bits(key, dtype=np.uint32))
     if getattr(key, "shape", None) == (2,) and key.dtype == np.uint32:
         return jax.random.wrap_key_data(key)
-    raise ValueError(f"key must be one jax.random.key or an integer seed, got {key!r}")
+    raise ValueError(f"key must be one jax.random.key or an integer seed below 2**63, got {key!r}")
 
 
 @jax.jit

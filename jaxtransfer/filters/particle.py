@@ -119,7 +119,7 @@ class Particle(Algorithm):
             "log_likelihood": evidence,
             "effective_size": 1 / (weights @ weights),
             "collapsed": collapsed | vanished,
-            "healthy": jnp.isfinite(mean.sum() + cov.sum()),
+            "healthy": jnp.isfinite(mean.sum() + cov.sum() + y.sum()),
         }
 
     def _resample(self, state: _State, key: Array) -> tuple[Array, Array]:

@@ -120,10 +120,10 @@ def for_step(filter: Any, model: StateSpace, state: Any, observation: Any, sourc
         inputs = inputs.reshape(1) if inputs.ndim == 0 else inputs
     model._check_inputs(inputs)
     problem = _with_sources(Problem(filter, model, z, inputs=inputs), source, series=False)
-    dtypes = [x.dtype for x in jax.tree.leaves(state) if isinstance(x, Array) and x.dtype in ("float32", "float64")]
+    dtypes = [x.dtype for x in jax.tree.leaves(state) if getattr(x, "dtype", "") in ("float32", "float64")]
     if not dtypes:
         raise ValueError(f"state must come from init or step, got {type(state).__name__}")
-    return _single(problem, dtypes[0])
+    return _single(problem, jax.dtypes.canonicalize_dtype(dtypes[0]))
 
 
 def _single(problem: Problem, dtype: Any) -> Problem:

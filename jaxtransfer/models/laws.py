@@ -156,9 +156,13 @@ class StudentT(Law):
         return self._with(scale=scale, mean=sized_mean(self.mean, size, name))
 
     def _moments(self) -> Gaussian:
-        if not checks.traced(self.dof) and self.dof <= 2:
+        if not checks.traced(self.dof) and float(self.dof) <= 2:
             raise ValueError(f"a StudentT source needs dof above 2 to have a covariance, got {self.dof}")
-        return Gaussian._unchecked(cov=self.scale / (1 - 2 / self.dof), mean=self.mean)
+        # A traced dof cannot be refused. Without a covariance, the source counts as missing.
+        xp = checks.namespace(self.scale, self.dof)
+        exists = xp.asarray(self.dof) > 2
+        cov = xp.where(exists, xp.asarray(self.scale) / (1 - 2 / xp.where(exists, self.dof, 3)), np.nan)
+        return Gaussian._unchecked(cov=cov, mean=self.mean)
 
     def _draw(self, normals: Array) -> Array:
         # The radius of a bivariate t has a closed-form quantile, and given the earlier pairs the
@@ -254,6 +258,10 @@ class Empirical(Law):
         spread = samples - samples.mean(-2, keepdims=True)
         cov = spread.mT @ spread / samples.shape[-2] if self.cov is None else self.cov
         self._set(samples=samples, mean=mean, cov=_matrix(cov, mean, "cov of Empirical"))
+
+    def replace(self, **changes: Any) -> Self:
+        """A copy with some arguments changed. New samples bring their own moments."""
+        return super().replace(**({"mean": None, "cov": None} if "samples" in changes else {}) | changes)
 
     def _sized(self, size: int, name: str) -> Self:
         checks.last_axes(self.samples, f"samples of {name}", (size,))

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxtransfer import _checks as checks
-from jaxtransfer._tree import Node
+from jaxtransfer._tree import Node, describe
 from jaxtransfer.linalg import small
 from jaxtransfer.models.laws import Gaussian, Law, StudentT, Uniform
 from jaxtransfer.transfer.channel import Channel, sensor_channel
@@ -103,6 +103,9 @@ class Fusion(Rule):
                 "sensor of Fusion must be the source's noise law, such as Gaussian(R_source), "
                 f"got {type(self.sensor).__name__}"
             )
+        for leaf in describe(self.sensor):
+            if leaf.core:
+                checks.has_gaps(leaf.value, f"{leaf.name} of Fusion's sensor", allowed=False)
 
     def _channel(self, message: Message, sensor_noise: Array) -> Channel:
         return sensor_channel(message.law, message.law.mean, message.present)

@@ -44,6 +44,12 @@ def test_every_form_of_a_key_gives_the_same_run(key):
     assert_close(jt.simulate(MODEL, STEPS, key=key(5)).states, jt.simulate(MODEL, STEPS, key=5).states, 0)
 
 
+def test_a_key_of_another_kind_seeds_the_runs_too():
+    first, again, other = (jt.simulate(MODEL, STEPS, key=jax.random.key(i, impl="rbg")).states for i in (0, 0, 1))
+    assert_close(first, again, 0)
+    assert not np.isclose(first, other).any()
+
+
 def test_heavy_tailed_and_bounded_noise():
     model = jt.Model(A=0, C=1, process=jt.StudentT(4, dof=1), sensor=jt.Uniform(2, mean=1), prior=jt.Gaussian(1))
     data = jt.simulate(model, 5000, key=0)

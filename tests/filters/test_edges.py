@@ -1,5 +1,6 @@
 """Awkward but valid input, for every filter, through the public interface."""
 
+import pickle
 import warnings
 
 import jax
@@ -68,7 +69,7 @@ def test_a_missing_component_has_no_say(name):
     assert_matches(other.run(name), expected)
 
 
-@each_filter(quick=["StudentVB"], without=["Particle"])
+@each_filter(quick=["Kalman"], without=["Particle"])
 def test_a_missing_component_is_the_smaller_sensor(name):
     case = random_case(1)
     smaller = case.but(C=case.C[:1], R=case.R[:1, :1], z=case.z[:, :1], zs=case.zs[:, :1], Rs=case.Rs[:, :1, :1])
@@ -166,7 +167,7 @@ def test_square_covariances_are_never_read_as_diagonals():
     assert_matches(case.run("Kalman"), full.run("Kalman"))
 
 
-@each_filter(quick=["Kalman", "Particle"])
+@each_filter(quick=["Kalman"])
 def test_float32_data_give_float32_results(name):
     case = random_case(10).with_gaps().with_singular_process()
     result = case.but(z=case.z.astype(np.float32)).run(name)
@@ -192,16 +193,22 @@ def test_float64_data_in_32_bit_mode_warn_with_the_fix(name):
 def test_other_numbers_of_the_same_shapes_compile_nothing(name, compilations):
     first, second = random_case(12), random_case(13).with_gaps()
     first.run(name)
-    random_case(12, runs=RUNS).with_gaps().run(name)
     compilations.clear()
     filter = jax.tree.map(lambda number: number / 2, FILTERS[name])
     model = second.model((2, np.inf)) if name in ("StudentVB", "ScaleMixture") else second.model()
     jt.run(filter, model, second.z.tolist(), source=second.source, key=5)
+    assert compilations == []
+
+
+@each_filter(quick=["Kalman", "StudentVB"])
+def test_another_batch_of_the_same_shape_compiles_nothing(name, compilations):
+    random_case(12, runs=RUNS).with_gaps().run(name)
+    compilations.clear()
     random_case(13, runs=RUNS).with_gaps().run(name)
     assert compilations == []
 
 
-@each_filter(quick=["Kalman", "Particle"])
+@each_filter(quick=["Kalman"])
 def test_inside_the_callers_jit_and_vmap(name):
     case = random_case(14, runs=RUNS).with_gaps()
 
@@ -222,6 +229,22 @@ def test_vmap_over_a_hyperprior():
         return jt.run(jt.Kalman(transfer=jt.Robust(alpha=alpha)), case.model(), case.z, source=case.source).mean
 
     assert_close(jax.vmap(estimate)(jnp.array([0.0, 5.0])), [estimate(0.0), estimate(5)])
+
+
+def test_a_traced_source_without_a_covariance_is_left_out():
+    case = random_case(15, 1, 1)
+    estimate = jax.jit(lambda source: jt.run(FILTERS["Kalman"], case.model(), case.z, source=source))
+    assert_matches(estimate(jt.StudentT(case.Rs, dof=4, mean=case.zs)), case.but(Rs=2 * case.Rs).run("Kalman"))
+    assert_matches(estimate(jt.StudentT(case.Rs, dof=1.5, mean=case.zs)), case.but(zs=np.nan * case.zs).run("Kalman"))
+
+
+def test_a_live_state_can_be_saved_and_resumed():
+    case = random_case(15, 1, 1)
+    filter, model = jt.Kalman(), case.model()
+    state = filter.init(model)
+    for z in case.z:
+        state, estimate = filter.step(model, pickle.loads(pickle.dumps(jax.device_get(state))), z.item())
+    assert_close(estimate.mean, jt.run(filter, model, case.z).mean[-1])
 
 
 def test_jit_may_close_over_jax_arrays():

@@ -101,6 +101,8 @@ def test_a_rule_and_its_source_must_agree(name):
         (lambda: jt.Robust(alpha=[1, 2]), "alpha must be a single number"),
         (lambda: jt.Robust().replace(beta=-2), "beta must be"),
         (lambda: jt.Fusion(0.01), "sensor of Fusion must be the source's noise law"),
+        (lambda: jt.Fusion(jt.Gaussian(np.nan)), "cov of Fusion's sensor must be finite"),
+        (lambda: jt.simulate(CASE.model(), 1, key=2**70), "integer seed below"),
         (lambda: jt.Kalman(iterations=0), "iterations must be an integer of at least 1, got 0"),
         (lambda: jt.StudentVB(iterations=2.5), "iterations must be an integer"),
         (lambda: jt.Kalman(message="curent"), "Did you mean 'current'"),

@@ -74,6 +74,11 @@ def test_draws_of_a_singular_gaussian_stay_in_its_range():
     assert_close(np.cov(samples.T), cov, 0.03)
 
 
+def test_new_samples_bring_their_own_moments():
+    law = jt.Empirical([[1.0], [3.0]]).replace(samples=[[10.0], [30.0]])
+    assert (law.mean.item(), law.cov.item()) == (20, 100)
+
+
 def test_a_law_keeps_its_own_copy():
     cov = np.eye(2)
     law = jt.Gaussian(cov)
