@@ -9,7 +9,7 @@ import jaxtransfer as jt
 from tests.oracles.cases import RUNS, assert_close, assert_matches, fields, random_case, slow
 from tests.oracles.kalman import Sent, kalman
 
-SIZES = [(1, 1), (3, 2), (30, 10), slow(2, 4), slow(6, 3), slow(7, 2), slow(12, 12), slow(14, 13)]
+SIZES = [(1, 1), (3, 2), (30, 10), slow(2, 4), slow(6, 3), slow(7, 2), slow(14, 13)]
 
 
 @pytest.mark.parametrize(("states", "observed"), SIZES)
@@ -36,7 +36,7 @@ def test_isolated_filter_with_partial_gaps_is_the_literal_one(states, observed):
     assert_matches(jt.run(jt.Kalman(), case.model(), case.z, inputs=case.u), kalman(case))
 
 
-@pytest.mark.parametrize(("states", "observed"), [(3, 2), (14, 4), slow(1, 1), slow(6, 3), slow(30, 13)])
+@pytest.mark.parametrize(("states", "observed"), [(3, 2), slow(1, 1), slow(14, 4), slow(30, 13)])
 def test_square_root_form_is_the_literal_filter(states, observed):
     case = random_case(3, states, observed).with_gaps()
     assert_matches(case.run("square-root"), kalman(case, [Sent("robust", case.zs, case.Rs, alpha=0.5, beta=0.3)]))

@@ -73,7 +73,7 @@ def test_the_basis_of_the_state_does_not_matter(name, data, seed):
     assert_matches(case.in_basis(T).run(name), expected, 1e-6)
 
 
-@each_filter()
+@each_filter(quick=["Kalman", "StudentVB"])
 @quickly
 @given(case=cases(runs=RUNS))
 def test_batched_equals_one_by_one(name, case):
@@ -82,7 +82,7 @@ def test_batched_equals_one_by_one(name, case):
         assert_matches({k: v[i] for k, v in found.items()}, case.but(z=case.z[i], zs=case.zs[i]).run(name))
 
 
-@each_filter()
+@each_filter(quick=["Kalman", "StudentVB"])
 @quickly
 @given(case=cases(runs=RUNS))
 def test_runs_do_not_touch_each_other(name, case):
@@ -92,7 +92,7 @@ def test_runs_do_not_touch_each_other(name, case):
     assert_matches(first, second, 0)
 
 
-@each_filter(quick=["Kalman", "StudentVB", "ScaleMixture", "Particle", "Guarded"])
+@each_filter(quick=["Kalman", "Guarded"])
 @quickly
 @given(case=cases())
 def test_stepping_equals_scanning(name, case):
@@ -105,7 +105,7 @@ def test_stepping_equals_scanning(name, case):
     assert_matches(found | {"breakdowns": found["breakdowns"].sum()}, case.run(name))
 
 
-@each_filter(quick=["Kalman", "StudentVB", "ScaleMixture", "Particle", "Guarded"])
+@each_filter(quick=["Kalman", "StudentVB"])
 @quickly
 @given(case=cases())
 def test_a_source_that_sends_nothing_is_no_source(name, case):

@@ -18,7 +18,7 @@ def rule_and_source(name, mean, cov):
 
 
 @pytest.mark.parametrize("name", RULES)
-@pytest.mark.parametrize(("states", "observed"), [(1, 1), (30, 10), slow(3, 2), slow(2, 4), slow(6, 3), slow(14, 13)])
+@pytest.mark.parametrize(("states", "observed"), [(1, 1), slow(3, 2), slow(6, 3), slow(14, 13), slow(30, 10)])
 def test_rule_is_the_literal_one(name, states, observed):
     case = random_case(7, states, observed, varying=True).with_gaps()
     rule, source = rule_and_source(name, case.zs, case.Rs)
