@@ -1,5 +1,6 @@
 """Figures. Each function returns a matplotlib `Figure`, to show or to save."""
 
+from jaxtransfer.plots.descent import tuning
 from jaxtransfer.plots.sets import transfer_sets
 
-__all__ = ["transfer_sets"]
+__all__ = ["transfer_sets", "tuning"]
