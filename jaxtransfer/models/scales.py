@@ -32,9 +32,11 @@ def scale_nodes(law: Law, count: int, reach: Array | None = None) -> Nodes:
         return -(logs + inverses - 1) * small.reciprocal(2 * tail)
 
     values, densities = jnp.exp(logs), log_density(logs, jnp.exp(-logs))
-    total = jnp.log(jnp.exp(densities).sum())
+    # At infinite dof the nodes coincide. The first takes all the mass, as it does in the limit.
+    emptied = jnp.where(tail > 0, 0, np.where(np.arange(count), -1e4, 0).astype(one.dtype))
+    total = jnp.log(jnp.exp(densities + emptied).sum())
     if reach is not None:
         far = jnp.maximum(values[-1:], reach)
         values, logs = jnp.concatenate([values[:-1], far]), jnp.concatenate([logs[:-1], jnp.log(far)])
         densities = jnp.concatenate([densities[:-1], log_density(logs[-1:], 1 / far)])
-    return Nodes(values, logs, densities - total)
+    return Nodes(values, logs, densities + emptied - total)

@@ -35,6 +35,15 @@ def test_first_step_is_near_the_exact_posterior(dofs):
     assert (np.abs(result.mean[:, 0, 0] - mean) < 0.6 * spread).all()
 
 
+def test_a_sensor_of_infinite_dof_is_the_limit_of_finite_ones():
+    case = random_case(3)
+    case.z[5:] += 20
+    results = [
+        jt.run(FILTERS["ScaleMixture"], case.model((2, dof)), case.z, source=case.source) for dof in (np.inf, 1e12)
+    ]
+    assert_matches(*results, 1e-6)
+
+
 def test_scales_mark_the_kind_of_outlier():
     case = random_case(2)
     case.z[5] += 100
