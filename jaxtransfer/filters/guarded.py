@@ -110,7 +110,9 @@ class Guarded(Filter):
         if count > 1:
             admitted = [m._replace(present=m.present & (t > 0.5)) for m, t in zip(step.messages, trusts, strict=False)]
             joint, informed = advance(state.joint, admitted)
-        odds, weight = functools.reduce(jnp.maximum, (h.odds for h in before)), functools.reduce(jnp.maximum, trusts)
+        # This step's disagreement has seen the observation, so predictions do without it.
+        ahead = [h.switch(*rates, h.disagreement, jnp.asarray(False)).odds for h in state.healths]
+        odds, weight = functools.reduce(jnp.maximum, ahead), functools.reduce(jnp.maximum, trusts)
         estimate = self._mix(step, alone, informed, odds, weight)
         estimate["healthy"] = jnp.stack([e["healthy"] for e in (alone, informed, *tried)]).all()
         step = step._replace(several=step.several or count > 1)
