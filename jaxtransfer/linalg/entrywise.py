@@ -24,8 +24,8 @@ _ELEMENTWISE = {
     "abs", "acos", "add", "and", "asin", "atan", "atan2", "ceil", "clamp", "convert_element_type",
     "cos", "cosh", "div", "eq", "erf", "exp", "expm1", "floor", "ge", "gt", "integer_pow",
     "is_finite", "le", "lgamma", "log", "log1p", "logistic", "lt", "max", "min", "mul", "ne", "neg",
-    "nextafter", "not", "or", "pow", "rem", "round", "rsqrt", "select_n", "sign", "sin", "sinh",
-    "sqrt", "stop_gradient", "sub", "tan", "tanh", "xor",
+    "nextafter", "not", "one_minus_square", "or", "pow", "rem", "round", "rsqrt", "select_n", "sign",
+    "sin", "sinh", "sqrt", "stop_gradient", "sub", "tan", "tanh", "xor",
 }  # fmt: skip
 _REDUCTIONS = {
     "reduce_sum": lax.add_p, "reduce_prod": lax.mul_p, "reduce_max": lax.max_p,
