@@ -93,6 +93,7 @@ assert_matches(jt.run(jt.Kalman(), one.model(), one.z), kalman(one))
 """
 
 
+@pytest.mark.slow
 def test_runs_are_shared_out_over_several_devices():
     root, environment = Path(__file__).parents[2], os.environ | {"JAX_PLATFORMS": "cpu"}
     done = subprocess.run([sys.executable, "-c", SHARDED], cwd=root, env=environment, capture_output=True, text=True)

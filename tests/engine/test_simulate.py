@@ -65,6 +65,7 @@ def test_a_nonlinear_model_without_noise_follows_its_functions():
     assert_close(data.observations, np.stack([np.ones(STEPS), bearing], -1))
 
 
+@pytest.mark.slow
 def test_inside_jit_and_grad():
     def spread(q):
         model = jt.models.random_walk(q=q).model(sensor=jt.Gaussian(1), prior=jt.Gaussian(0))

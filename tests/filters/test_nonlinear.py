@@ -152,7 +152,8 @@ def test_particles_cross_pi_with_the_extended_filter(track, rule):
     np.testing.assert_allclose(result.predictor.cov[:, 1, 1], expected.predictor.cov[:, 1, 1], rtol=0.3)
 
 
-@pytest.mark.parametrize("linearisation", ["extended", slow("unscented")])
+@pytest.mark.slow
+@pytest.mark.parametrize("linearisation", ["extended", "unscented"])
 def test_a_turn_is_learnt_from_a_rate_of_exactly_zero(linearisation):
     model = jt.NonlinearModel(
         transition=jt.models.coordinated_turn(),

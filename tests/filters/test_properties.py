@@ -105,7 +105,7 @@ def test_stepping_equals_scanning(name, case):
     assert_matches(found | {"breakdowns": found["breakdowns"].sum()}, case.run(name))
 
 
-@each_filter(quick=["Kalman", "StudentVB"])
+@each_filter(quick=["Kalman"])
 @quickly
 @given(case=cases())
 def test_a_source_that_sends_nothing_is_no_source(name, case):
