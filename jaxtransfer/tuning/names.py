@@ -29,7 +29,8 @@ def find(word: str, names: list[str]) -> list[str]:
             raise ValueError(f"the filter has no {word}: that needs transfer=Robust(). Or name other parameters.")
     elif len(found) != 1:
         problem = "could mean several numbers" if found else "is not a number of this filter or model"
-        raise ValueError(f"'{word}' {problem}. {checks.suggest(word, found or names)}")
+        short = [re.sub(r"^(transfer|model)\.", "", name) for name in names]
+        raise ValueError(f"'{word}' {problem}. {checks.suggest(word, found or short)}")
     return found
 
 

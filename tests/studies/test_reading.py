@@ -77,9 +77,10 @@ def places(tree, path=()):
             yield from places(tree[key], (*path, key))
 
 
-WORDS = st.sampled_from(["type", "Kalman", "Particle", "Bounded", "Fusion", "Robust", "StudentT", "$noise", "sensor", "C",
-    "A", "guarded", "sources", "source_filter", "model", "truth", "fault", "drift", "coordinated_turn", "range_bearing",
-    "observation", "transfer", "metric", "mnse", "at", "x", "linearisation", "times", "dim", "start", "filter"])  # fmt: skip
+VOCABULARY = """type Kalman Particle Bounded Fusion Robust StudentT $noise sensor C A guarded sources source_filter
+    model truth fault drift coordinated_turn range_bearing observation transfer metric mnse at x linearisation
+    times dim start filter"""
+WORDS = st.sampled_from(VOCABULARY.split())
 ATOMS = st.one_of(
     WORDS, st.text(max_size=3), st.booleans(), st.floats(), st.integers(-3, 5), st.just(10**400), st.dates()
 )

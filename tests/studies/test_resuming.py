@@ -76,7 +76,8 @@ def test_a_version_1_checkpoint_still_resumes(tmp_path, monkeypatch):
 def test_the_command_resumes_after_a_signal(tmp_path, stop, status):
     (tmp_path / "mine.toml").write_text(TEXT)
     # Ignoring SIGINT is inherited, and some test runners do ignore it.
-    script = "import signal, runpy; signal.signal(signal.SIGINT, signal.default_int_handler); runpy.run_module('jaxtransfer', run_name='__main__')"
+    script = "import signal; signal.signal(signal.SIGINT, signal.default_int_handler); import jaxtransfer.cli as cli; "
+    script += "raise SystemExit(cli.main())"
     command = [sys.executable, "-c", script, "sweep", "mine.toml", "--out", "out", "--runs", "30000"]
     with subprocess.Popen([*command, "--chunk", "10"], cwd=tmp_path, stderr=subprocess.PIPE, text=True) as process:
         while process.poll() is None and not list(tmp_path.glob("out/checkpoints/runs-*")):

@@ -40,7 +40,7 @@ def test_scores_are_those_of_the_held_out_runs():
     assert tuned.held_out.tuned < 0.95 * tuned.held_out.start
     surface = tuned.surface([[0.0], [30.0]], [0.0, 0.5])
     by_hand = errors(jt.Kalman(transfer=jt.Robust(alpha=30, beta=0.5)))[:28].mean() / errors(jt.Kalman())[:28].mean()
-    assert surface[1, 1] == pytest.approx(by_hand, rel=1e-9)
+    assert surface[1, 1] == pytest.approx(float(by_hand), rel=1e-9)
     assert len(jt.plots.tuning(tuned, points=4).axes) == 3
 
 
@@ -123,7 +123,7 @@ def test_degrees_of_freedom_and_the_guard():
 @pytest.mark.parametrize(
     ("options", "words"),
     [
-        ({"parameters": ["alpah"]}, "Did you mean 'transfer.alpha'"),
+        ({"parameters": ["alpah"]}, "Did you mean 'alpha'"),
         ({"parameters": ["cov"]}, "could mean several"),
         ({"objective": "error", "truth": None}, "needs truth"),
         ({"truth": np.zeros((3, 1))}, "truth must have shape"),
