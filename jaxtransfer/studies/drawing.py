@@ -23,7 +23,7 @@ def figure(results: xarray.Dataset) -> Figure:
     panels = layout.panels(study, list(metrics))
     columns = len(panels) if len(panels) <= 3 else 2 if len(panels) == 4 else 3
     drawn, axes = style.panels(math.ceil(len(panels) / columns), columns, size=(5.8, 3.9))
-    styles = {label: i for i, label in enumerate(study.document.filters)}
+    styles: dict[str, int] = {}
     for panel, canvas in zip(panels, axes, strict=False):
         kind = metrics[panel.metric].kind
         subject = panel.metric.removeprefix(metrics[panel.metric].type).replace("_", " ").strip()
