@@ -38,6 +38,10 @@ def test_the_reference_is_never_an_observation(fitted):
     assert blind.report["rmse"] is None
 
 
+def test_the_settings_without_their_source_give_the_command_without_it(fitted):
+    pd.testing.assert_frame_equal(run(settings=fitted.settings).estimates, run(reference="sparse").estimates)
+
+
 def test_the_estimate_uses_nothing_later(fitted):
     later = FRAME.index >= 400
     changed = FRAME.assign(target=FRAME["target"] + 5 * later, source=FRAME["source"] - 5 * later)

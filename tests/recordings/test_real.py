@@ -38,4 +38,6 @@ def test_a_better_source_helps(recordings, pair, most):
 @pytest.mark.parametrize("calibrated", [True, False])
 @pytest.mark.parametrize(("target", "source"), PAIRS)
 def test_no_source_costs_five_percent(recordings, target, source, calibrated):
-    assert error(recordings, target, source, calibrated) <= 1.05 * error(recordings, target, None, calibrated)
+    alone, both = (error(recordings, target, other, calibrated) for other in (None, source))
+    print(f"\n{target} with {source}, {calibrated=}: {alone:.4g} alone, {both:.4g} with the source")
+    assert both <= 1.05 * alone

@@ -3,7 +3,7 @@
 from typing import NamedTuple
 
 import numpy as np
-from scipy.signal import lfilter
+import pandas as pd
 
 from .messages import Message
 from .settings import Link
@@ -103,7 +103,7 @@ def _strains(gap: Difference, link: Link, since: np.ndarray | None = None) -> np
 
 def _sums(values: np.ndarray, keep: float, since: np.ndarray | None = None) -> np.ndarray:
     """Running sums that fade by `keep` at each entry, and leave out the entries up to `since`."""
-    sums = lfilter([1], [1, -keep], values) if len(values) else values
+    sums = pd.Series(values).ewm(alpha=1 - keep).sum().to_numpy()
     if since is None:
         return sums
     return sums - np.where(since < 0, 0, sums[since] * keep ** (np.arange(len(sums)) - since))

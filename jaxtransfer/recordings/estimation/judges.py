@@ -36,7 +36,7 @@ class ByReference:
         return (mean[:, 0] - self.offset - self.values)[self.checked]
 
     def choose(self, errors: np.ndarray) -> Choice:
-        return validation.choose(errors**2, margin=0.5 + 30 / errors.shape[1], worth=0.03)
+        return validation.choose(errors**2, margin=0.5, worth=0.03)
 
 
 @dataclass(frozen=True)

@@ -9,6 +9,8 @@ FOLDS = 5
 _STRETCHES = 10
 # The first candidate within this share of the least loss is taken, if it also has most of the gain.
 _TIE, _MOST = 0.05, 0.8
+# With n independent rows, a gain needs _FEW / n more standard errors.
+_FEW = 25.0
 
 
 class Choice(NamedTuple):
@@ -42,7 +44,9 @@ def choose(losses: np.ndarray, *, margin: float, worth: float = 0.0) -> Choice:
         return Choice(0, 0 * fold)
     held_out = np.array([_first_good(losses[:, fold != k]) for k in range(fold.max() + 1)])[fold]
     gains = losses[0] - losses[held_out, np.arange(len(fold))]
-    validated = gains.mean() > max(margin * standard_error(gains), worth * losses[0].mean())
+    error = standard_error(gains)
+    independent = min(len(gains), gains.var() / error**2) if error else len(gains)
+    validated = gains.mean() > max((margin + _FEW / independent) * error, worth * losses[0].mean())
     return Choice(_first_good(losses) if validated else 0, held_out)
 
 
