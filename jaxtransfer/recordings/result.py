@@ -2,6 +2,7 @@
 
 import json
 import os
+import warnings
 from contextlib import ExitStack
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -78,7 +79,10 @@ class FilteredLog:
             for name, content in (("report.json", self.report), ("settings.json", self.settings)):
                 if name in scratch:
                     scratch[name].write_text(json.dumps(content, indent=1, allow_nan=False) + "\n")
-            self.figure().savefig(scratch["figure.png"], dpi=160)
+            with warnings.catch_warnings():
+                # A name in a script that the font lacks is drawn as boxes, which needs no warning for each letter.
+                warnings.filterwarnings("ignore", "Glyph|Matplotlib currently does not support")
+                self.figure().savefig(scratch["figure.png"], dpi=160)
 
 
 def outputs(folder: Path, inputs: list[Path], settings: Path | None) -> list[Path]:
