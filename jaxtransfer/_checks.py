@@ -56,6 +56,9 @@ def has_gaps(value: Any, name: str, *, allowed: bool = True) -> bool:
     if traced(value):
         return True
     host = np.asarray(value)
+    with np.errstate(all="ignore"):
+        if np.isfinite(host.sum()):  # the common case, in one quick pass
+            return False
     finite = np.isfinite(host)
     if finite.all():
         return False

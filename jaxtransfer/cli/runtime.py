@@ -1,11 +1,16 @@
 """The settings that a command, unlike the library, may choose for its own process."""
 
+import atexit
+import gc
 import os
 from pathlib import Path
 
 
 def start_jax(*, float32: bool = False) -> None:
     """Choose the precision, and keep compiled code between commands."""
+    # Importing and tracing make millions of objects that stay alive, and the collector would keep visiting them.
+    gc.set_threshold(200_000, 50, 100)
+    atexit.register(gc.freeze)
     import jax
 
     jax.config.update("jax_enable_x64", not float32)

@@ -84,7 +84,7 @@ def _compiled(job: Job, shapes: tuple[Any, ...], wide: bool) -> _Compiled:
     return _Compiled(job, shapes)
 
 
-def _forms(job: Job, leaves: list[Any]) -> _Compiled:
+def forms(job: Job, leaves: list[Any]) -> _Compiled:
     pairs = zip(leaves, job.axes, strict=True)
     shapes = tuple(jax.ShapeDtypeStruct(x.shape[a.runs + a.steps :], x.dtype) for x, a in pairs)
     with _TRACING:  # threads that want the same job must share it
@@ -93,17 +93,17 @@ def _forms(job: Job, leaves: list[Any]) -> _Compiled:
 
 def execute(job: Job, leaves: list[Any]) -> Outcome:
     """Run a job in the fastest way that the back end and the caller's transformations allow."""
-    forms = _forms(job, leaves)
+    compiled = forms(job, leaves)
     batched = [axes.runs for axes in job.axes]
     runs = next((len(x) for x, split in zip(leaves, batched, strict=True) if split), 1)
-    if forms.scan.traced or traced(leaves, jnp.negative(0)):  # under jit, even arithmetic on constants is traced
-        return forms.jitted(leaves)
+    if compiled.scan.traced or traced(leaves, jnp.negative(0)):  # under jit, even arithmetic on constants is traced
+        return compiled.jitted(leaves)
     if not devices.lone_cpu():
-        return devices.run_sharded(forms.jitted, leaves, batched, runs)
+        return devices.run_sharded(compiled.jitted, leaves, batched, runs)
     # Ordinary array code takes few, wide tiles, since each repeats the work that runs share.
-    widest = tiles.UNROLLED_TILE if forms.scan.unrolled else max(16, min(1024, -(-runs // tiles.threads())))
+    widest = tiles.UNROLLED_TILE if compiled.scan.unrolled else max(16, min(1024, -(-runs // tiles.threads())))
     width = min(runs, job.tile or widest)
-    return tiles.run_tiles(forms.kernel, leaves, batched, runs, width)
+    return tiles.run_tiles(compiled.kernel, leaves, batched, runs, width)
 
 
 def unbatch(tree: Any, batch: tuple[int, ...]) -> Any:

@@ -56,7 +56,7 @@ class Loss:
         self._leaves, self._moving, self._axes = leaves, moving, job.axes
         axes = tuple(Axes(True, a.steps) if i in moving else a for i, a in enumerate(job.axes))
         shaped = [x[None] if i in moving else x for i, x in enumerate(leaves)]
-        self._forms = _kernels(batch._forms(replace(job, axes=axes), shaped).scan, moving, reduce, whole)
+        self._forms = _kernels(batch.forms(replace(job, axes=axes), shaped).scan, moving, reduce, whole)
 
     def __call__(self, values: Sequence[Array], rows: Any) -> Array:
         @jax.custom_vjp

@@ -15,6 +15,7 @@ from jax.experimental.xla_metadata import set_xla_metadata
 
 _OPTIONS: dict[str, Any] = {
     "xla_cpu_prefer_vector_width": 512,
+    "xla_backend_optimization_level": 2,  # as fast as level 3 on this code, and a third sooner
     # Both passes add calls that XLA cannot emit inside such a kernel.
     "xla_disable_hlo_passes": "small-while-loop-hoisting,cpu-parallel-task-assigner",
 }

@@ -1,5 +1,6 @@
 """Spreads the runs of a batch over the cores of a CPU, in cache-sized tiles."""
 
+import functools
 import os
 import threading
 from collections.abc import Callable, Sequence
@@ -12,7 +13,7 @@ import numpy as np
 from jaxtransfer.engine.kernel import Kernel
 
 # At this width the entries of a small filter stay in the first two cache levels.
-UNROLLED_TILE = 64
+UNROLLED_TILE = 128
 
 
 def threads() -> int:
@@ -35,8 +36,13 @@ def in_threads(work: Callable[[Any], Any], items: Sequence[Any]) -> list[Any]:
         with jax.enable_x64(wide):
             return work(item)
 
-    with ThreadPoolExecutor(threads(), __name__) as pool:
-        return list(pool.map(task, items))
+    return list(_pool(threads()).map(task, items))
+
+
+@functools.cache
+def _pool(size: int) -> ThreadPoolExecutor:
+    """Threads that last, since starting them costs as much as a small batch does."""
+    return ThreadPoolExecutor(size, __name__)
 
 
 def aligned(shape: tuple[int, ...], dtype: Any) -> np.ndarray:
@@ -63,11 +69,27 @@ def run_tiles(kernel: Kernel, leaves: Sequence[Any], batched: Sequence[bool], ru
     shapes, structure = jax.tree.flatten(compiled.out_info)  # type: ignore[attr-defined]
     outputs = [aligned((runs if s.shape[0] == width else 1, *s.shape[1:]), s.dtype) for s in shapes]
 
-    def work(first: int) -> None:
-        size = min(width, runs - first)
-        for output, part in zip(outputs, jax.tree.leaves(compiled(tile(first))), strict=True):
-            if first == 0 or len(output) > 1:
-                output[first : first + size] = np.asarray(part)[-size:]
+    waiting = list(range(0, runs, width))
 
-    in_threads(work, range(0, runs, width))
+    def launch() -> tuple[int, Any] | None:
+        try:
+            first = waiting.pop()
+        except IndexError:
+            return None
+        return first, compiled(tile(first))
+
+    def work(_: int) -> None:
+        # The next tile is started before this one is copied out, so that the core never waits for Python.
+        following = launch()
+        while following:
+            (first, parts), following = following, launch()
+            size = min(width, runs - first)
+            for output, part in zip(outputs, jax.tree.leaves(parts), strict=True):
+                if first == 0 or len(output) > 1:
+                    output[first : first + size] = np.asarray(part)[-size:]
+
+    try:
+        in_threads(work, range(min(threads(), len(waiting))))
+    finally:
+        waiting.clear()
     return jax.tree.unflatten(structure, outputs)

@@ -31,7 +31,7 @@ def literal(case):
 
 @each_filter(without=["Particle"])
 def test_small_problems_take_the_entry_by_entry_form(name):
-    assert batch._forms(*planned(name, random_case(runs=RUNS).with_gaps())).scan.unrolled
+    assert batch.forms(*planned(name, random_case(runs=RUNS).with_gaps())).scan.unrolled
 
 
 @each_filter(quick=["Kalman"], without=["Particle"])
@@ -39,7 +39,7 @@ def test_entry_by_entry_equals_plain_vmap(name, monkeypatch):
     case = random_case(1, runs=RUNS).with_gaps().with_singular_process()
     unrolled = case.run(name)
     monkeypatch.setattr(type(FILTERS[name]._core), "_largest_unrolled", 0)
-    assert not batch._forms(*planned(name, case)).scan.unrolled
+    assert not batch.forms(*planned(name, case)).scan.unrolled
     assert_matches(case.run(name), unrolled, 1e-11)
 
 
@@ -103,7 +103,7 @@ def test_runs_are_shared_out_over_several_devices():
 @each_filter(quick=["Kalman", "Particle"])
 def test_kernels_lower_for_cuda(name):
     work, leaves = planned(name, random_case(runs=RUNS).with_gaps())
-    text = jax.export.export(batch._forms(work, leaves).jitted, platforms=["cuda"])(leaves).mlir_module()
+    text = jax.export.export(batch.forms(work, leaves).jitted, platforms=["cuda"])(leaves).mlir_module()
     assert "stablehlo.while" in text
     assert "callback" not in text
     assert "lapack" not in text
