@@ -110,6 +110,8 @@ def simulate(
         raise ValueError(f"the simulated states overflow within {steps} steps: the model is unstable")
     sources = [sources] if isinstance(sources, Node) else sources
     others = tuple(draws.simulate(with_sensor(model, s), inputs, 1 + i)[1] for i, s in enumerate(sources))
+    if not checks.traced(observations, others) and not all(np.isfinite(z).all() for z in (observations, *others)):
+        raise ValueError("a simulated observation is not finite: the states leave the domain of the observation")
     return unbatch(Simulation(states, observations, others), batch)
 
 

@@ -81,3 +81,10 @@ def test_refusals():
         jt.simulate(MODEL, 0, key=0)
     with pytest.raises(ValueError, match=r"A must have shape.*got \(5, 3, 3\)"):
         jt.simulate(MODEL.replace(A=np.ones((5, 3, 3))), STEPS, key=0)
+
+
+def test_an_observation_outside_its_domain_is_refused():
+    laws = {"process": jt.Gaussian(1), "sensor": jt.Gaussian(1), "prior": jt.Gaussian(1, mean=[-50.0])}
+    model = jt.NonlinearModel(transition=lambda x: x, observation=jax.numpy.sqrt, **laws)
+    with pytest.raises(ValueError, match="domain"):
+        jt.simulate(model, 5, key=0)
