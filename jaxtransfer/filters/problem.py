@@ -104,6 +104,9 @@ def for_series(
 def for_start(filter: Any, model: StateSpace, key: Any) -> Problem:
     """The problem of `init`."""
     data = _key_data(filter, key, 1)
+    # Only the prior matters yet, so the model may still have its axes of steps.
+    firsts = [x.value[0] if x.timed and np.ndim(x.value) == x.core + 1 else x.value for x in describe(model)]
+    model = jax.tree.unflatten(jax.tree.structure(model), firsts)
     return _single(Problem(filter, model, key=None if data is None else data[0]), jnp.result_type(float))
 
 

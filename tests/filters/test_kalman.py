@@ -96,3 +96,8 @@ def test_transfer_helps_on_the_uwb_recording(recordings):
     helped = jt.run(jt.Kalman(transfer=jt.Robust()), model, target, source=predictor)
     assert jt.metrics.rmse(alone.mean[:, :2], truth) == pytest.approx(0.274, abs=1e-3)
     assert jt.metrics.rmse(helped.mean[:, :2], truth) == pytest.approx(0.204, abs=1e-3)
+
+
+def test_init_takes_a_model_that_varies_in_time():
+    model = jt.models.random_walk([1.0, 2.0]).model(sensor=jt.Gaussian(1), prior=jt.Gaussian(3, mean=5))
+    assert jt.Kalman().init(model).mean.tolist() == [5]
