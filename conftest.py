@@ -19,6 +19,12 @@ def _example_names(doctest_namespace):
     doctest_namespace.update(jt=jt, np=np, jax=jax, jnp=jnp)
 
 
+@pytest.fixture(autouse=True, scope="session")
+def _private_cache(tmp_path_factory):
+    """Commands under test keep their compiled code out of the user's cache."""
+    os.environ["JAX_COMPILATION_CACHE_DIR"] = str(tmp_path_factory.mktemp("compiled"))
+
+
 @pytest.fixture
 def recordings():
     folder = os.environ.get("JAXTRANSFER_RECORDINGS")

@@ -18,13 +18,13 @@ from .models.laws import Uniform as Uniform
 from .models.linearise import Unscented as Unscented
 from .models.model import Model as Model
 from .models.model import NonlinearModel as NonlinearModel
-from .studies.driver import sweep as sweep
 from .recordings.api import export_predictor as export_predictor
 from .recordings.api import filter_log as filter_log
 from .recordings.example import example_log as example_log
 from .recordings.inputs import SourceLog as SourceLog
 from .recordings.result import FilteredLog as FilteredLog
 from .recordings.tables import ReadOptions as ReadOptions
+from .studies.driver import sweep as sweep
 from .transfer.rules import CovarianceIntersection as CovarianceIntersection
 from .transfer.rules import Fusion as Fusion
 from .transfer.rules import Informal as Informal

@@ -52,9 +52,7 @@ def _per_step(total: Array, known: Array) -> Array:
 
 def _whitened(error: Array, known: Array, cov: Array) -> tuple[Array, Array]:
     """The squared Mahalanobis length of one error, and the rank of its covariance."""
-    lower, pivots = small.ldl(small.restrict(cov, known))
-    white = small.solve_unit_lower(lower, error)
-    return (white * white * small.reciprocal(pivots, pivots != 0)).sum(), (pivots != 0).sum(dtype=cov.dtype)
+    return small.mahalanobis(error, small.restrict(cov, known))
 
 
 def tnse(estimate: Any, truth: Any, *, components: _Components = None) -> Array:

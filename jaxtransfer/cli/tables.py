@@ -48,10 +48,10 @@ def show_sweep(results: xarray.Dataset) -> None:
         kind = metrics[name].kind if name in metrics else None
         statistic = "median" if kind and kind.log else "mean"
         columns = [frame[frame["filter"] == label].to_dict("records") for label in labels]
-        relative = kind is not None and kind.log and kind.better != 0
-        compared |= relative and frame["change"].notna().any()
+        better = kind.better if kind and kind.log else 0
+        compared |= bool(better) and frame["change"].notna().any()
         rows = [
-            [*(cells[0][axis] for axis in axes), *(_cell(c, statistic, kind.better if relative else 0) for c in cells)]
+            [*(cells[0][axis] for axis in axes), *(_cell(c, statistic, better) for c in cells)]
             for cells in zip(*columns, strict=True)
         ]
         show(f"{name}: {statistic} of {results.sizes['run']:,} runs", [*axes, *labels], rows)

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxtransfer import _checks as checks
+from jaxtransfer._tree import array
 from jaxtransfer.filters import views
 from jaxtransfer.filters.base import ALGORITHMS, Algorithm, Estimate, Filter
 from jaxtransfer.filters.problem import Step
@@ -59,7 +60,7 @@ class Guarded(Filter):
     _: KW_ONLY
     fault_rate: Any = 5e-5
     recovery_rate: Any = 0.1
-    tolerance: Any = 0.0
+    tolerance: Any = array(0, default=0.0)
 
     def __post_init__(self) -> None:
         if not isinstance(self.filter, Algorithm) or not self.filter._gaussian:
@@ -131,7 +132,8 @@ class Guarded(Filter):
     def _mix(self, step: Step, alone: Estimate, informed: Estimate, odds: Array, weight: Array) -> Estimate:
         """Predictions are mixed by the `odds` before this observation, and estimates by the `weight` after it."""
         chance = trust.probability(odds)
-        state = _merge(weight, *(Gaussian._unchecked(mean=e["mean"], cov=e["cov"]) for e in (alone, informed)))
+        first, second = (Gaussian._unchecked(mean=e["mean"], cov=e["cov"]) for e in (alone, informed))
+        state = _merge(weight, first, second)
         share = weight if self.filter.message == "current" else chance
         terms = (
             alone["log_likelihood"] + jnp.log(trust.probability(-odds)),

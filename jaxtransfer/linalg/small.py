@@ -158,6 +158,12 @@ def solve(matrix: Array, vector: Array) -> Array:
     return (reciprocal(pivots) * (whiten @ vector)) @ whiten
 
 
+def mahalanobis(vector: Array, matrix: Array) -> tuple[Array, Array]:
+    """The squared length of a vector in the metric of a semi-definite matrix, and that matrix's rank."""
+    whiten, pivots = whitener(matrix)
+    return reciprocal(pivots, pivots != 0) @ (whiten @ vector) ** 2, (pivots != 0).sum(dtype=matrix.dtype)
+
+
 def square_root(matrix: Array) -> Array:
     """Lower triangular F with F F' equal to a semi-definite matrix."""
     lower, pivots = ldl(matrix)

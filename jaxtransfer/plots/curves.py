@@ -59,8 +59,8 @@ def draw(panel: Axes, ticks: np.ndarray, curves: Sequence[Curve], *, log: bool) 
         panel.set_yscale("log")
     for axis in (panel.xaxis, panel.yaxis):
         if axis.get_scale() == "log":
-            low, high = axis.get_view_interval()
-            axis.set_major_locator(LogLocator(subs=(1, 2, 5) if high < 100 * low else (1,), numticks=10))
+            first, last = axis.get_view_interval()
+            axis.set_major_locator(LogLocator(subs=(1, 2, 5) if last < 100 * first else (1,), numticks=10))
             axis.set_major_formatter(_Plain())
             axis.set_minor_locator(NullLocator())
     if 0 < len(curves) <= _MOST_IN_LEGEND:

@@ -18,7 +18,7 @@ def tuning(tuned: Any, *, points: int = 20) -> Figure:
     both = {"transfer.alpha", "transfer.beta"} <= set(tuned.values)
     figure, axes = style.panels(1, 1 + both, size=(5.4, 4.0))
     for start, losses in enumerate(tuned.losses.T):
-        axes[0].plot(losses, **style.line(start) | {"marker": ""}, label=f"start {start + 1}")
+        axes[0].plot(losses, **style.line(start), markevery=[0], label=f"start {start + 1}")
     axes[0].set(xlabel="step", ylabel=tuned.loss_name, title="Training loss")
     if np.isfinite(tuned.losses).any() and np.nanmin(tuned.losses) > 0:
         axes[0].set_yscale("log")

@@ -3,6 +3,7 @@
 import os
 from collections.abc import Mapping
 from pathlib import Path
+from typing import Any
 
 import jax
 import numpy as np
@@ -21,7 +22,7 @@ def assemble(
     study: Study, baselines: list[str], values: Mapping[str, np.ndarray], diverged: np.ndarray
 ) -> xarray.Dataset:
     document, dims = study.document, ("filter", *study.axes, "run")
-    coords = {name: axis.values for name, axis in study.axes.items()}
+    coords: dict[str, Any] = {name: axis.values for name, axis in study.axes.items()}
     coords |= {"filter": list(document.filters), "run": np.arange(document.runs), "baseline": ("filter", baselines)}
     attributes = {
         "format_version": VERSION,

@@ -119,7 +119,7 @@ class Plan:
             alone = {key: value for key, value in settings.items() if key not in ("transfer", "guarded")}
             rules = filter._core._transfers
             feeds = [
-                self._feed(*sensed[i], rules[k % len(rules)], table.get("source_filter", alone))
+                self._feed(sensed[i], rules[k % len(rules)], table.get("source_filter", alone))
                 for k, i in enumerate(chosen)
             ]
             model = self._once(parts.as_seen_by, filter, model)
@@ -148,7 +148,8 @@ class Plan:
                 sensor = self._once(_sensor, truth, tables["inputs"], number + 1, source.get("fault"))
             return sensor, believed, self._once(_matrix, believed) if differs else None
 
-    def _feed(self, sensor: Sensor, model: StateSpace, C: Any, rule: Any, table: Any) -> Feed:
+    def _feed(self, source: tuple[Sensor, StateSpace, Any], rule: Any, table: Any) -> Feed:
+        sensor, model, C = source
         if isinstance(rule, Fusion):
             return self._once(Feed, sensor, None, None, C)
         with place("source_filter"):

@@ -67,7 +67,7 @@ class World:
             silent = truth.replace(sensor=Gaussian(0.0, mean=truth.sensor.mean))
             noise = readings - self._draws.simulate(silent, sensor.inputs, number, sparse=True, states=False)[1]
             spare = self._draws.normals(_FAULT_STREAM + number, 1)[:, 1:, :1]
-            readings = faults.apply(sensor.fault, readings, noise, spare)
+            readings = faults.apply(sensor.fault, readings, noise, np.asarray(spare))
         return states, readings, overflowed
 
     def _publish(self, feed: Feed) -> tuple[Source, np.ndarray]:

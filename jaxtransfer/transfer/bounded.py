@@ -47,7 +47,7 @@ def about_mean(message: Message, model: Any, half_width: Array, active: Array) -
     """Strips about a source's mean. One that does not state its bias shares that of the sensor it predicts."""
     law, own = message.law, message.C is None
     bias = law.bias if isinstance(law, SetPredictor) else model.sensor.mean if own else jnp.zeros_like(law.mean)
-    return observed(model.C if own else message.C, law.mean, half_width, bias, active)
+    return observed(model.C if message.C is None else message.C, law.mean, half_width, bias, active)
 
 
 class SetRule(Rule):

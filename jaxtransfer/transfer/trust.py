@@ -52,9 +52,8 @@ def probability(odds: Array) -> Array:
 
 def distance(difference: Array, cov: Array) -> Array:
     """The squared Mahalanobis length per dimension of the range of `cov`."""
-    whiten, pivots = small.whitener(cov)
-    rank = (pivots > 0).sum(dtype=cov.dtype)
-    return small.reciprocal(pivots) @ (whiten @ difference) ** 2 * small.reciprocal(rank)
+    squared, rank = small.mahalanobis(difference, cov)
+    return squared * small.reciprocal(rank)
 
 
 def pairs(sources: int) -> list[tuple[int, int]]:

@@ -6,7 +6,6 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxtransfer._tree import array
 from jaxtransfer.filters.guarded import Guarded
 from jaxtransfer.filters.kalman import Kalman
 from jaxtransfer.filters.problem import BreakdownWarning
@@ -25,12 +24,6 @@ from .tracks import Track, model_of
 # The log evidence granted to a source for each unit by which the target is unsettled.
 _GRACE = 4.0
 _LARGEST_DOUBT = 4.0
-
-
-class _TimedGuard(Guarded):
-    """`Guarded` with a tolerance for each step."""
-
-    tolerance: Any = array(0, default=0.0)
 
 
 class Offer(NamedTuple):
@@ -77,7 +70,7 @@ def beliefs(target: Track, candidates: Sequence[Sequence[Offer]], rule: Rule) ->
     filter: Any = Kalman(transfer=Robust(alpha=rule.alpha, beta=rule.beta))
     if rule.guarded:
         tolerance = rule.tolerance + _GRACE * (agreement.unrest(target) * np.maximum(target.shock, 1) - 1)
-        filter = _TimedGuard(filter, fault_rate=rule.fault_rate, recovery_rate=rule.recovery_rate)
+        filter = Guarded(filter, fault_rate=rule.fault_rate, recovery_rate=rule.recovery_rate)
         filter = filter._with(tolerance=padded(tolerance, 0.0))
     for batch, count in batches(candidates, rows):
         inflation = np.array([max(offer.inflation for offer in offers) for offers in batch]).reshape(-1, 1, 1, 1)
