@@ -120,12 +120,13 @@ class ScaleMixture(Algorithm):
         share, after_top, after_total = _normalise(branches)
         state, widened = _collapse(branches, share, move.value, F, Q, H)
 
+        gained = after_top - top + jnp.log(after_total / total)
         spread = jnp.log(small.diagonal(small.restrict(mine.channel.noise, step.present, 1.0))).sum()
         return state, {
             "mean": state.mean,
             "cov": state.cov,
             "predictor": views.predictor(model, *(state if self.message == "current" else predicted), points),
-            "log_likelihood": after_top - top + jnp.log(after_total / total) + normal_log_density(0, spread, size),
+            "log_likelihood": gained + normal_log_density(0 * size, spread, size),
             "process_scale": share @ branches.xi,
             "sensor_scale": share @ jnp.concatenate([jnp.ones_like(xi.values) * lam.values[0], lam.values[1:]]),
             **step.per_source("scale", scales),
@@ -142,7 +143,7 @@ def _observe(branch: _Branch, S: Array, part: Part, scale: Array) -> _Branch:
     weight, pivots = small.inverse(small.symmetric(S[rows] @ carry) + noise, channel.present)
     pull, levels = weight @ residual, small.diagonal(small.restrict(noise, channel.present, 1.0))
     exponent, factor = branch.exponent - residual @ pull / 2, branch.factor
-    ratios = jnp.where(levels > 0, levels, pivots) / pivots
+    ratios = jnp.where(levels > 0, levels, pivots) * (1 / pivots)  # the inverse has made these divisions
     if len(S) <= _FEW:
         factor *= jnp.sqrt(ratios.prod())
     else:
