@@ -42,11 +42,14 @@ class Moments(NamedTuple):
     def update(self, view: Affine, residual: Array, noise: Array, present: Array) -> tuple["Moments", Array, Array]:
         """The posterior, the log density of the residual, and whether precision survived."""
         cross, spread = self.cov @ view.matrix.T, view.cov(self.cov)
-        weight, pivots = small.inverse(spread + noise, present)
-        pull = weight @ residual
-        cov = small.symmetric(self.cov - (cross @ weight) @ cross.T)
-        density = normal_log_density(residual @ pull, jnp.log(pivots).sum(), present.sum(dtype=cov.dtype))
-        return Moments(self.mean + cross @ pull, cov), density, resolved(noise, spread, present) & (pivots > 0).all()
+        whiten, pivots = small.decorrelate(spread + noise, present)
+        cross, white = cross @ whiten.T, whiten @ residual
+        gain = cross * (1 / pivots)
+        cov = small.symmetric(self.cov - gain @ cross.T)
+        density = normal_log_density(
+            (white * (1 / pivots)) @ white, jnp.log(pivots).sum(), present.sum(dtype=cov.dtype)
+        )
+        return Moments(self.mean + gain @ white, cov), density, resolved(noise, spread, present) & (pivots > 0).all()
 
 
 class Factors(NamedTuple):

@@ -90,22 +90,25 @@ class ScaleMixture(Algorithm):
         F, Q = move.cov(state.cov), small.symmetric(core(model.process).cov)
         predicted = Moments(move.value, F + Q)
         view, (*others, mine) = views.stack(model, [*sources, own], *predicted, points)
-        H = view.matrix
-        seen_F, seen_Q = view.cov(F), small.symmetric(H @ (Q @ H.T))
 
         xi = scale_nodes(model.process, self.nodes)
         lam = scale_nodes(model.sensor, self.nodes, mine.channel.scale(mine.residual, 0 * mine.channel.noise))
-        S = seen_F + (jnp.exp(xi.log_masses) @ xi.values) * seen_Q
+        S = view.cov(F + (jnp.exp(xi.log_masses) @ xi.values) * Q)
         scales = [p.channel.settle(p.residual, S[p.rows, p.rows], self.iterations) for p in others]
+
+        # Branches work on uncorrelated combinations of the observations, since redundant ones would cancel.
+        mix, _, unmix = small.eliminate(jax.lax.stop_gradient(S))
+        H = unmix @ view.matrix
+        seen_F, seen_Q = small.symmetric(H @ (F @ H.T) + unmix @ view.spread @ unmix.T), small.symmetric(H @ (Q @ H.T))
 
         def transfer(xi: Array, log_mass: Array) -> _Branch:
             branch = _Branch(xi, jnp.zeros_like(S[0]), jnp.zeros_like(S), log_mass, jnp.ones_like(xi))
             for part, scale in zip(others, scales, strict=True):
-                branch = _observe(branch, seen_F + xi * seen_Q, part, scale)
+                branch = _observe(branch, seen_F + xi * seen_Q, mix, part, scale)
             return branch
 
         def update(branch: _Branch, lam: Array, log_lam: Array, log_mass: Array) -> _Branch:
-            branch = _observe(branch, seen_F + branch.xi * seen_Q, mine, lam)
+            branch = _observe(branch, seen_F + branch.xi * seen_Q, mix, mine, lam)
             return branch._replace(exponent=branch.exponent + log_mass - size * log_lam / 2)
 
         # Each process scale meets the sensor's ordinary scale, and their mean meets its outliers.
@@ -120,6 +123,7 @@ class ScaleMixture(Algorithm):
         share, after_top, after_total = _normalise(branches)
         state, widened = _collapse(branches, share, move.value, F, Q, H)
 
+        precise = resolved(mine.channel.noise, view.cov(F)[mine.rows, mine.rows], step.present)
         gained = after_top - top + jnp.log(after_total / total)
         spread = jnp.log(small.diagonal(small.restrict(mine.channel.noise, step.present, 1.0))).sum()
         return state, {
@@ -130,25 +134,24 @@ class ScaleMixture(Algorithm):
             "process_scale": share @ branches.xi,
             "sensor_scale": share @ jnp.concatenate([jnp.ones_like(xi.values) * lam.values[0], lam.values[1:]]),
             **step.per_source("scale", scales),
-            "healthy": sound(*state, widened)
-            & resolved(mine.channel.noise, seen_F[mine.rows, mine.rows], step.present),
+            "healthy": sound(*state, widened) & precise,
         }
 
 
-def _observe(branch: _Branch, S: Array, part: Part, scale: Array) -> _Branch:
+def _observe(branch: _Branch, S: Array, mix: Array, part: Part, scale: Array) -> _Branch:
     """Update a branch on one reading. Its density leaves out the diagonal of the scaled noise."""
-    channel, rows = part.channel, part.rows
-    carry = (small.identity(len(S), S) - branch.weight @ S)[:, rows]
-    residual, noise = part.residual - S[rows] @ branch.pull, scale * channel.noise
-    weight, pivots = small.inverse(small.symmetric(S[rows] @ carry) + noise, channel.present)
-    pull, levels = weight @ residual, small.diagonal(small.restrict(noise, channel.present, 1.0))
-    exponent, factor = branch.exponent - residual @ pull / 2, branch.factor
-    ratios = jnp.where(levels > 0, levels, pivots) * (1 / pivots)  # the inverse has made these divisions
+    channel, seen = part.channel, mix[part.rows] @ S
+    carry, noise = mix[part.rows].T - branch.weight @ seen.T, scale * channel.noise
+    whiten, pivots = small.decorrelate(small.symmetric(seen @ carry) + noise, channel.present)
+    carry, white, precisions = carry @ whiten.T, whiten @ (part.residual - seen @ branch.pull), 1 / pivots
+    pull, levels = precisions * white, small.diagonal(small.restrict(noise, channel.present, 1.0))
+    exponent, factor = branch.exponent - white @ pull / 2, branch.factor
+    ratios = jnp.where(levels > 0, levels, pivots) * precisions
     if len(S) <= _FEW:
         factor *= jnp.sqrt(ratios.prod())
     else:
         exponent += jnp.log(ratios).sum() / 2
-    weight = small.symmetric(branch.weight + carry @ (weight @ carry.T))
+    weight = small.symmetric(branch.weight + (carry * precisions) @ carry.T)
     return _Branch(branch.xi, branch.pull + carry @ pull, weight, exponent, factor)
 
 

@@ -102,7 +102,8 @@ class StudentVB(Algorithm):
         def iterate(old: _Iterate) -> _Iterate:
             xi = old.process
             Pp, S = F + xi * Q, seen_F + xi * seen_Q
-            pull, weight, left = _update(S, parts, old.scales)
+            rows, precisions, white, left = _update(S, parts, old.scales)
+            pull, weight = (precisions * white) @ rows, small.symmetric((rows.T * precisions) @ rows)
             shift = Pp @ (pull @ H)
             w = shift - F @ small.solve(Pp, old.shift)
             # tr{[G X G' + A Pb A'] Q^-1}, in which the inverses of Pp cancel.
@@ -119,13 +120,13 @@ class StudentVB(Algorithm):
         xi, scales, lag = small.repeat(iterate, first, self.iterations - 1)
 
         Pp, S = F + xi * Q, seen_F + xi * seen_Q
-        pull, weight, _ = _update(S, parts, scales)
+        rows, precisions, white, _ = _update(S, parts, scales)
         precise = [
             resolved(scale * p.channel.noise, S[p.rows, p.rows], p.channel.present)
             for p, scale in zip(parts, scales, strict=True)
         ]
-        cross = Pp @ H.T
-        mean, cov = mp + cross @ pull, small.symmetric(Pp - (cross @ weight) @ cross.T)
+        cross = (Pp @ H.T) @ rows.T
+        mean, cov = mp + (cross * precisions) @ white, small.symmetric(Pp - (cross * precisions) @ cross.T)
         L = (P @ A.T) @ small.generalised_inverse(Pp)
         state = _State(mean, cov, m + L @ lag, small.symmetric(P - L @ (A @ P)), L)
 
@@ -152,10 +153,10 @@ class StudentVB(Algorithm):
         return sensor._with(**{name: view.cov(belief.cov) + own.channel.noise})._log_density(residual, step.present)
 
 
-def _update(S: Array, parts: list[Part], scales: list[Array]) -> tuple[Array, Array, Array]:
+def _update(S: Array, parts: list[Part], scales: list[Array]) -> tuple[Array, Array, Array, Array]:
     """All the readings as one update of a predicted observation whose covariance is S.
 
-    Returns g and M, by which the state's mean gains P H' g and its covariance loses P H' M H P,
+    Returns rows that combine it into independent innovations, their precisions and their values,
     and the covariance that is left in the observed directions.
     """
     size = len(S)
@@ -168,5 +169,6 @@ def _update(S: Array, parts: list[Part], scales: list[Array]) -> tuple[Array, Ar
     lower, pivots = small.ldl(information)
     unmix, noise = small.solve_unit_lower(lower, small.identity(size, S)), small.reciprocal(pivots)
     rotated = small.symmetric(lower.T @ (S @ lower)) + small.from_diagonal(noise)
-    gain = lower @ small.inverse(rotated, pivots > 0)[0]
-    return gain @ (noise * (unmix @ evidence)), small.symmetric(gain @ lower.T), ((S @ gain) * noise) @ unmix
+    whiten, variances = small.decorrelate(rotated, pivots > 0)
+    rows, precisions, back = whiten @ lower.T, 1 / variances, (whiten * noise) @ unmix
+    return rows, precisions, back @ evidence, ((S @ rows.T) * precisions) @ back

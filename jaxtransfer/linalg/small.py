@@ -2,7 +2,8 @@
 
 Everything is branch-free, free of absolute tolerances, and has finite gradients on singular
 input. Small matrices use plain arithmetic, which `entrywise` can take apart; large ones use
-ordinary linear algebra.
+loops. Nothing calls LAPACK: on a CPU its batched calls wait on XLA's own threads, and
+deadlock when every core runs one.
 """
 
 from collections.abc import Callable
@@ -16,6 +17,7 @@ from jax import Array, lax
 T = TypeVar("T")
 
 LARGEST_UNROLLED = 12
+_BLOCK = 8
 
 
 def repeat(body: Callable[[T], T], start: T, times: int) -> T:
@@ -75,7 +77,7 @@ def _over_columns(size: int, body: Callable[[Any, T], T], start: T) -> T:
 
 
 @jax.jit
-def _eliminate(matrix: Array) -> tuple[Array, Array, Array]:
+def eliminate(matrix: Array) -> tuple[Array, Array, Array]:
     """L, d and W = L^-1 of `ldl`.
 
     Pivot j is the variance of a combination of components, whose weights are row j of W. It
@@ -85,7 +87,7 @@ def _eliminate(matrix: Array) -> tuple[Array, Array, Array]:
     index = jnp.arange(size)
     rounding = 2 * size * jnp.finfo(matrix.dtype).eps * diagonal(matrix)
 
-    def eliminate(j: Any, carried: tuple[Array, Array, Array, Array]) -> tuple[Array, Array, Array, Array]:
+    def clear(j: Any, carried: tuple[Array, Array, Array, Array]) -> tuple[Array, Array, Array, Array]:
         rest, lower, pivots, whiten = carried
         valid = ~(rest[j, j] <= (whiten[j] * rounding * whiten[j]).sum())  # lets a NaN through
         column = jnp.where(index > j, rest[j] * reciprocal(rest[j, j], valid), 0)
@@ -97,7 +99,7 @@ def _eliminate(matrix: Array) -> tuple[Array, Array, Array]:
         )
 
     unit = identity(size, matrix)
-    return _over_columns(size, eliminate, (matrix, unit, jnp.zeros_like(rounding), unit))[1:]
+    return _over_columns(size, clear, (matrix, unit, jnp.zeros_like(rounding), unit))[1:]
 
 
 def ldl(matrix: Array) -> tuple[Array, Array]:
@@ -105,7 +107,7 @@ def ldl(matrix: Array) -> tuple[Array, Array]:
 
     As many entries of d are positive as the matrix has rank.
     """
-    return _eliminate(matrix)[:2]
+    return eliminate(matrix)[:2]
 
 
 @jax.jit
@@ -133,7 +135,8 @@ def triangularise(rows: Array, weights: Array) -> tuple[Array, Array]:
 def solve_unit_lower(lower: Array, right: Array) -> Array:
     """L^-1 right, for a unit lower triangular L and a vector or matrix."""
     if len(lower) > LARGEST_UNROLLED:
-        return jax.scipy.linalg.solve_triangular(lower, right, lower=True, unit_diagonal=True)
+        below = jnp.tril(lower, -1)
+        return lax.fori_loop(0, len(lower), lambda i, x: x.at[i].subtract(below[i] @ x), right)
     rows: list[Array] = []
     for i in range(len(lower)):
         rows.append(right[i] - sum(lower[i, j] * row for j, row in enumerate(rows)))
@@ -142,7 +145,7 @@ def solve_unit_lower(lower: Array, right: Array) -> Array:
 
 def whitener(matrix: Array) -> tuple[Array, Array]:
     """W and d with W matrix W' = diag(d), for a semi-definite matrix."""
-    _, pivots, whiten = _eliminate(matrix)
+    _, pivots, whiten = eliminate(matrix)
     return whiten, pivots
 
 
@@ -171,23 +174,43 @@ def square_root(matrix: Array) -> Array:
 
 
 @jax.jit
-def inverse(matrix: Array, present: Array) -> tuple[Array, Array]:
-    """The inverse of the `present` block of a definite matrix, padded with zeros, and its pivots.
+def decorrelate(matrix: Array, present: Array) -> tuple[Array, Array]:
+    """`whitener` for the `present` block of a definite matrix. Absent components have a zero row and a pivot of 1.
 
-    The product of the pivots is the block's determinant.
+    The product of the pivots is the block's determinant. Apply W to both sides of a product
+    before dividing by d: going through the inverse squares the loss of precision.
     """
     size = len(matrix)
     matrix = restrict(matrix, present, 1.0)
-    if size > LARGEST_UNROLLED:
-        factor = jnp.linalg.cholesky(matrix)
-        whiten = jax.scipy.linalg.solve_triangular(factor, identity(size, matrix), lower=True)
-        return restrict(whiten.T @ whiten, present), diagonal(factor) ** 2
-    # The sweep operator: one division a column. It leaves minus the inverse.
-    index, pivots = np.arange(size), []
-    for j in range(size):
-        pivots.append(matrix[j, j])
-        scale = 1 / matrix[j, j]
-        row = jnp.where(index == j, -scale, matrix[j] * scale)
-        rest = jnp.where(index == j, row[:, None], matrix - matrix[j][:, None] * row)
-        matrix = symmetric(jnp.where(index[:, None] == j, row, rest))
-    return restrict(-matrix, present), jnp.stack(pivots)
+    whiten, pivots = _by_blocks(matrix) if size > LARGEST_UNROLLED else _by_columns(matrix)
+    return restrict(whiten, present), pivots
+
+
+def _by_columns(rest: Array) -> tuple[Array, Array]:
+    index, whiten, pivots = np.arange(len(rest)), identity(len(rest), rest), []
+    for j in range(len(rest)):
+        pivots.append(rest[j, j])
+        column = jnp.where(index > j, rest[j] * (1 / rest[j, j]), 0)[:, None]
+        rest, whiten = rest - column * rest[j], whiten - column * whiten[j]
+    return whiten, jnp.stack(pivots)
+
+
+def _by_blocks(matrix: Array) -> tuple[Array, Array]:
+    size, blocks = len(matrix), -(-len(matrix) // _BLOCK)
+    unit, index = identity(blocks * _BLOCK, matrix), np.arange(blocks * _BLOCK)
+
+    def clear(both: Array, first: Any) -> tuple[Array, tuple[Array, Array]]:
+        rows = lax.dynamic_slice_in_dim(both, first, _BLOCK)
+        whiten, pivots = _by_columns(lax.dynamic_slice_in_dim(rows, first, _BLOCK, axis=1))
+        rows = whiten @ rows
+        columns = jnp.where(index >= first + _BLOCK, rows[:, : len(unit)] / pivots[:, None], 0)
+        return both - columns.T @ rows, (rows[:, len(unit) :], pivots)
+
+    whiten, pivots = lax.scan(clear, jnp.hstack([unit.at[:size, :size].set(matrix), unit]), index[::_BLOCK])[1]
+    return whiten.reshape(unit.shape)[:size, :size], pivots.ravel()[:size]
+
+
+def inverse(matrix: Array, present: Array) -> tuple[Array, Array]:
+    """The inverse of the `present` block of a definite matrix, padded with zeros, and its pivots."""
+    whiten, pivots = decorrelate(matrix, present)
+    return symmetric((whiten.T * (1 / pivots)) @ whiten), pivots
