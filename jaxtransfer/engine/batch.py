@@ -100,8 +100,7 @@ def execute(job: Job, leaves: list[Any]) -> Outcome:
         return compiled.jitted(leaves)
     if not devices.lone_cpu():
         return devices.run_sharded(compiled.jitted, leaves, batched, runs)
-    # Ordinary array code takes few, wide tiles, since each repeats the work that runs share.
-    widest = tiles.UNROLLED_TILE if compiled.scan.unrolled else max(16, min(1024, -(-runs // tiles.threads())))
+    widest = tiles.UNROLLED_TILE if compiled.scan.unrolled else tiles.ordinary_tile(runs)
     width = min(runs, job.tile or widest)
     return tiles.run_tiles(compiled.kernel, leaves, batched, runs, width)
 

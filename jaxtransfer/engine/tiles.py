@@ -26,6 +26,12 @@ def threads() -> int:
     return int(setting)
 
 
+def ordinary_tile(runs: int) -> int:
+    """An equal share for each thread. Narrower tiles repeat the work that runs share; wider ones fault in new pages."""
+    rounds = -(-runs // (256 * threads()))
+    return max(16, -(-runs // (rounds * threads())))
+
+
 def in_threads(work: Callable[[Any], Any], items: Sequence[Any]) -> list[Any]:
     """Map `work` over `items` on all cores, under the caller's precision setting. Nested calls are serial."""
     if min(threads(), len(items)) <= 1 or threading.current_thread().name.startswith(__name__):
@@ -55,17 +61,18 @@ def aligned(shape: tuple[int, ...], dtype: Any) -> np.ndarray:
 
 def run_tiles(kernel: Kernel, leaves: Sequence[Any], batched: Sequence[bool], runs: int, width: int) -> Any:
     """Call `kernel` on `width` runs at a time, and join the outputs as NumPy arrays."""
-    arrays = [np.asarray(x) for x in leaves]
-    shared = jax.device_put([None if b else x for x, b in zip(arrays, batched, strict=True)])
+    arrays: list[Any] = [np.asarray(x) for x in leaves]
+    if runs == width:
+        return jax.tree.map(np.asarray, kernel.prepare(arrays)(arrays))
+    # Small arrays cost less to pass with every tile than to put on the device once.
+    arrays = [x if b or x.size < 1000 else jax.device_put(x) for x, b in zip(arrays, batched, strict=True)]
 
     def tile(first: int) -> list[Any]:
         # The last tile reaches back into the one before it, so that all have one shape.
         first = min(first, runs - width)
-        return [x[first : first + width] if s is None else s for x, s in zip(arrays, shared, strict=True)]
+        return [x[first : first + width] if b else x for x, b in zip(arrays, batched, strict=True)]
 
     compiled = kernel.prepare(tile(0))
-    if runs == width:
-        return jax.tree.map(np.asarray, compiled(tile(0)))
     shapes, structure = jax.tree.flatten(compiled.out_info)  # type: ignore[attr-defined]
     outputs = [aligned((runs if s.shape[0] == width else 1, *s.shape[1:]), s.dtype) for s in shapes]
 
