@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 
 import jaxtransfer as jt
+from tests.filters.test_bounded_papers import ALONE, TABLE
 
 
 def bundled(name, **changes):
@@ -76,8 +77,19 @@ def test_scale_mixture_holds_up_against_the_variational_filter():
     }
     medians = jt.sweep(study).mne_position.median("run").values
     ratios = medians[2:] / medians[:2]
+    print(rows, ratios.round(2), sep="\n")
     assert ratios.max() < 1.05
     assert ratios[0, [4, 8]].max() < 0.85
+
+
+@pytest.mark.slow
+def test_bounded_source_noise():
+    results = jt.sweep("bounded-source-noise")
+    rows = {"FPD-2019": "wide", "FPD-2020": "gated", "informal": "set"}
+    for prefix, shape in (("UOS", "box"), ("UPS", "image")):
+        scores = np.log10(results.tnse.mean("run").sel(filter=[f"{prefix}-{row}" for row in ("isolated", *rows)]))
+        np.testing.assert_allclose(scores, [[ALONE[shape]] * 8, *(TABLE[shape, r] for r in rows.values())], atol=0.03)
+    assert (results.containment == 1).all()
 
 
 @pytest.mark.slow
