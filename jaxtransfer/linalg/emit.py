@@ -13,13 +13,15 @@ from jax import lax
 from jaxtransfer.linalg.graph import Loop, Scalar, ancestors
 
 Values = dict[Scalar, Any]
+_ARITHMETIC = ("add", "sub", "mul")
+_CHOICES = ("lt", "le", "gt", "ge", "eq", "ne", "min", "max", "abs", "sign")
 
 
 def evaluate(roots: Sequence[Scalar], values: Values, lanes: tuple[int, ...], depth: int = 0) -> list[Any]:
     """Compute `roots` from the nodes in `values`, adding to it. Varying nodes have shape `lanes`."""
     nodes = ancestors(roots, depth)[0]
     uses = Counter([*set(roots), *(arg for node in nodes for arg in set(node.args))])
-    compute_once = _fusion_fence()
+    deciding, compute_once = _deciding(nodes), _fusion_fence()
     for node in nodes:
         if node in values:
             continue
@@ -34,9 +36,24 @@ def evaluate(roots: Sequence[Scalar], values: Values, lanes: tuple[int, ...], de
             if node.varying and node.op.name not in ("add", "sub", "mul", "div"):
                 args = [lax.broadcast(a, lanes) if jnp.ndim(a) < len(lanes) else a for a in args]
             value = node.op.bind(*args, **node.detail)
-            reused = uses[node] > 1 and node.op.name in ("add", "sub", "mul")
+            reused = (uses[node] > 1 or node in deciding) and node.op.name in _ARITHMETIC
             values[node] = compute_once(value) if reused else value
     return [node.detail if node.known else values[node] for node in roots]
+
+
+def _deciding(nodes: Sequence[Scalar]) -> set[Scalar]:
+    """The nodes that reach a comparison with no more arithmetic.
+
+    XLA copies a choice into each of its users, and fuses multiply-adds differently in each copy.
+    At a tie the copies would disagree, and so drop or double a term of the gradient.
+    """
+    found: set[Scalar] = set()
+    for node in reversed(nodes):
+        if not isinstance(node.op, str) and (
+            node.op.name in _CHOICES or (node in found and node.op.name not in _ARITHMETIC)
+        ):
+            found.update(node.args)
+    return found
 
 
 def _fusion_fence() -> Callable[[Any], Any]:

@@ -148,20 +148,23 @@ def test_stepping_each_run_equals_scanning_the_batch(case):
             close(estimate, expected)
 
 
-def test_gradients_are_finite_and_right(case):
-    """The first move takes no time, and both the prior and the process noise are singular."""
+@pytest.mark.parametrize("options", [SHAPES[0], SHAPES[1], pytest.param({"frame": "image"}, id="image"), *SHAPES[3:]])
+def test_gradients_are_finite_and_right(options):
+    """The first move takes no time, and both the prior and the process noise are singular. Cuts tie exactly."""
+    z = np.array(jt.simulate(plane(), 12, key=0, runs=3).observations[0])
+    z[3] = np.nan
     A = np.concatenate([np.eye(2)[None], np.tile(plane().A, (11, 1, 1))])
 
     def loss(noise, z):
         width = noise * np.r_[0, np.ones(11)][:, None] * np.array([0, 1])
         model = plane().replace(A=A, process=jt.Uniform(width), sensor=jt.Uniform(8 * noise))
-        result = jt.run(case.alone, model, z, keep=("mean", "log_likelihood"))
+        result = jt.run(jt.Bounded(**options), model, z, keep=("mean", "log_likelihood"))
         return (result.mean**2).sum() + result.log_likelihood.sum()
 
     both = jax.jit(jax.value_and_grad(loss, (0, 1)))
-    slope, by_data = both(0.11, case.z[0])[1]
+    slope, by_data = both(0.11, z)[1]
     assert np.isfinite(by_data).all()
-    assert_allclose(slope, (both(0.11 + 1e-7, case.z[0])[0] - both(0.11 - 1e-7, case.z[0])[0]) / 2e-7, rtol=1e-4)
+    assert_allclose(slope, (both(0.11 + 1e-7, z)[0] - both(0.11 - 1e-7, z)[0]) / 2e-7, rtol=1e-4)
 
 
 def bounds(rule, source, **options):
