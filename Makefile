@@ -3,7 +3,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN = $(VENV)/bin
 
-.PHONY: demo test test-slow lint bench
+.PHONY: demo test test-slow lint notebooks installs bench
 
 demo: $(VENV)/.has-core
 	$(BIN)/jaxtransfer sweep kalman-source-noise --out out/kalman-source-noise
@@ -18,6 +18,12 @@ lint: $(VENV)/.has-dev
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+
+notebooks: $(VENV)/.has-dev
+	PATH="$(abspath $(BIN)):$$PATH" jupyter-execute --timeout 600 notebooks/*.ipynb
+
+installs: $(VENV)/.has-dev
+	.ci/installs "$(abspath $(BIN))/python"
 
 bench: $(VENV)/.has-bench
 	$(BIN)/python -m benchmarks
