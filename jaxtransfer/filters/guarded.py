@@ -101,7 +101,7 @@ class Guarded(Filter):
         shadows, tried = zip(*(advance(s, step.messages[k : k + 1]) for k, s in enumerate(state.shadows)), strict=True)
 
         rates, grace = (self.fault_rate, self.recovery_rate), jnp.where(step.present.any(), self.tolerance, 0)
-        before = [h.switch(*rates, *self._disagreement(step, k, alone)) for k, h in enumerate(state.healths)]
+        before = [self._switch(health, step, k, alone) for k, health in enumerate(state.healths)]
         evidence = [estimate["log_likelihood"] - alone["log_likelihood"] + grace for estimate in tried]
         healths = [health.weigh(value) for health, value in zip(before, evidence, strict=True)]
         strains = trust.compare(state.strains, [e["mean"] for e in tried], [e["cov"] for e in tried])
@@ -115,10 +115,14 @@ class Guarded(Filter):
         ahead = [h.switch(*rates, h.disagreement, jnp.asarray(False)).odds for h in state.healths]
         odds, weight = functools.reduce(jnp.maximum, ahead), functools.reduce(jnp.maximum, trusts)
         estimate = self._mix(step, alone, informed, odds, weight)
-        estimate["healthy"] = jnp.stack([e["healthy"] for e in (alone, informed, *tried)]).all()
+        finite = jnp.isfinite(estimate["mean"].sum() + small.diagonal(estimate["cov"]).sum())
+        estimate["healthy"] = jnp.stack([finite, *(e["healthy"] for e in (alone, informed, *tried))]).all()
         step = step._replace(several=step.several or count > 1)
         estimate |= step.per_source("scale", [e["scale"] for e in tried if "scale" in e])
         return _State(isolated, list(shadows), joint, healths, strains), estimate | step.per_source("trust", trusts)
+
+    def _switch(self, health: Health, step: Step, k: int, alone: Estimate) -> Health:
+        return health.switch(self.fault_rate, self.recovery_rate, *self._disagreement(step, k, alone))
 
     def _disagreement(self, step: Step, k: int, alone: Estimate) -> tuple[Array, Array]:
         """How far source k's message lies from the isolated estimate, and whether it sent one."""

@@ -118,3 +118,10 @@ def test_a_source_of_other_components():
 def test_bad_settings_are_refused(build, words):
     with pytest.raises(ValueError, match=words):
         build()
+
+
+def test_an_overflow_in_the_guard_itself_is_reported():
+    z = np.zeros(20, np.float32)
+    z[10] = 1e20
+    with pytest.warns(jt.BreakdownWarning):
+        assert jt.run(jt.Guarded(ROBUST), LEVEL, z, source=jt.Gaussian(0.02, mean=0 * z[:, None])).breakdowns > 0

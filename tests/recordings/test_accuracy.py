@@ -125,3 +125,21 @@ def test_transfer_seldom_does_harm(reference):
     assert len(longer) <= 0.05 * len(ratios) and max(longer, default=1) < 1.5
     assert max(medians.values()) <= 1.02 and medians["good"] < 0.6
     assert 0.9 < np.median(covered) < 0.99
+
+
+@pytest.mark.parametrize("reference", ["dense", None])
+def test_a_source_bridges_an_outage_of_the_target(reference):
+    frame, motion = log("temperature", "good")
+    frame.loc[1000:1300, "target"] = np.nan
+    errors = run(frame, motion, source="source", reference=reference).estimates["target"] - frame["truth"]
+    assert np.sqrt(np.mean(errors[1000:1300] ** 2)) < 0.16  # twice the source's noise; alone it is over 2
+
+
+@pytest.mark.parametrize("rubbish", [[900.0], [0.0, 0.0, 0.0]])
+def test_rubbish_at_start_up_changes_little(rubbish):
+    frame, motion = log("temperature", "good")
+    clean = run(frame, motion, source="source", reference="dense")
+    frame.loc[: len(rubbish) - 1, "target"] = rubbish
+    spoilt = run(frame, motion, source="source", reference="dense")
+    assert late_error(spoilt.estimates["target"], frame) < 1.1 * late_error(clean.estimates["target"], frame)
+    assert spoilt.estimates["target_sd"].median() < 1.5 * clean.estimates["target_sd"].median()

@@ -9,7 +9,7 @@ from .messages import Message
 from .settings import Link
 from .tracks import Track
 
-# A sudden fault shows over the first horizon, and a slow drift over the last. They count fresh messages.
+# A sudden fault shows over the first horizon, and a slow drift over the last. They count comparisons.
 _HORIZONS = (2, 8, 32, 128)
 # Doubt begins at these multiples of the normal disagreement, and is complete one unit later.
 _ALARMS = np.array([2.75, 2.5, 2.25, 2.25])
@@ -19,7 +19,7 @@ _UNSETTLED = 2.0
 
 
 class Difference(NamedTuple):
-    """Source minus target at the `rows` with a fresh message."""
+    """Source minus target, at the `rows` where both have had news since the last such row."""
 
     rows: np.ndarray
     values: np.ndarray
@@ -30,8 +30,9 @@ class Difference(NamedTuple):
 
 
 def difference(message: Message, target: Track, link: Link) -> Difference:
-    """Where the target has no reading, its estimate stands in."""
+    """Where the target has no reading, its estimate stands in, but only once: an extrapolation is no evidence."""
     rows = np.flatnonzero(message.fresh)
+    rows = rows[np.diff(np.cumsum(target.series.seen)[rows], prepend=-1) > 0]
     seen = target.series.seen[rows]
     own = np.where(seen, target.series.values[rows], target.mean[rows, 0])
     variance = np.where(seen, target.noise[rows], target.surprise[rows])

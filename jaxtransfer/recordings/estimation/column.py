@@ -48,9 +48,8 @@ def estimate(series: Series, sources: Sequence[Forecast], settings: ColumnSettin
         variance, settings.isolated
     )
     levels = [values[:, 0] - settings.offset for values in (mean, target.mean, belief.mean)]
-    return Column(
-        levels[0], np.sqrt(variance), levels[1], levels[2], trust, int((target.noise > 2 * target.usual).sum())
-    )
+    outliers = (target.noise > 2 * target.usual).sum() + series.seen[: target.series.seen.argmax()].sum()
+    return Column(levels[0], np.sqrt(variance), levels[1], levels[2], trust, int(outliers))
 
 
 def _corrected(variance: np.ndarray, correction: Correction) -> np.ndarray:

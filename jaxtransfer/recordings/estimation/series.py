@@ -52,6 +52,26 @@ def without_copies(series: Series, hold: int) -> Series:
     return Series(series.seconds, np.where((counts > 0) & (counts <= hold), np.nan, series.values))
 
 
+def without_start_up(series: Series, resolution: float) -> Series:
+    """Blank up to five first readings, if a leap parts them from the next twenty.
+
+    A filter cannot reject its first reading, and loggers often start with rubbish.
+    """
+    rows = np.flatnonzero(series.seen)[:26]
+    if len(rows) < 12:
+        return series
+    changes, steps = np.abs(np.diff(series.values[rows])), np.diff(series.seconds[rows])
+    usual = max(float(np.quantile(changes[5:], 0.75)), resolution / 2)
+    leaps = (changes[:5] > 8 * np.maximum(usual, changes[1:6] / 2)) & (steps[:5] <= 3 * np.median(steps))
+    # A leap back from a spike is no start-up: the first reading was sound.
+    leaps &= np.abs(series.values[rows[1:6]] - series.values[rows[0]]) > 6 * usual
+    if not (usual and leaps.any()):
+        return series
+    values = series.values.copy()
+    values[: rows[np.flatnonzero(leaps)[-1] + 1]] = np.nan
+    return Series(series.seconds, values)
+
+
 def excerpt(wanted: np.ndarray) -> np.ndarray:
     """At most BUDGET rows: all of a short log, or stretches that lead up to rows spread evenly over `wanted`."""
     if len(wanted) <= BUDGET:

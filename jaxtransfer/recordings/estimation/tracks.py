@@ -12,7 +12,7 @@ from jaxtransfer.models.laws import Gaussian
 from jaxtransfer.models.model import Model
 from jaxtransfer.models.motion import constant_velocity, random_walk
 
-from .series import Series, batches, padded, without_copies
+from .series import Series, batches, padded, without_copies, without_start_up
 from .settings import Sensor
 from .tracker import Tracker
 
@@ -50,8 +50,8 @@ def unit_model(series: Series, sensor: Sensor) -> Model:
 
 
 def tracks(series: Series, sensors: Sequence[Sensor]) -> Iterator[Track]:
-    """Filter a series under each of `sensors`, which share their motion, step, spread and hold."""
-    series = without_copies(series, sensors[0].hold)
+    """Filter a series under each of `sensors`, which share their motion, step, spread, resolution and hold."""
+    series = without_start_up(without_copies(series, sensors[0].hold), sensors[0].resolution)
     model, readings, rows = unit_model(series, sensors[0]), padded(series.values, np.nan), len(series.values)
     for batch, count in batches(sensors, rows):
         tracker = Tracker(

@@ -4,15 +4,18 @@ import warnings
 from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple
 
+import jax.numpy as jnp
 import numpy as np
 
+from jaxtransfer.filters.base import Estimate
 from jaxtransfer.filters.guarded import Guarded
 from jaxtransfer.filters.kalman import Kalman
-from jaxtransfer.filters.problem import BreakdownWarning
+from jaxtransfer.filters.problem import BreakdownWarning, Step
 from jaxtransfer.filters.run import run
 from jaxtransfer.models.laws import Gaussian
 from jaxtransfer.transfer.rules import Robust
 from jaxtransfer.transfer.source import Source
+from jaxtransfer.transfer.trust import Health
 
 from . import agreement
 from .messages import Message
@@ -24,6 +27,14 @@ from .tracks import Track, model_of
 # The log evidence granted to a source for each unit by which the target is unsettled.
 _GRACE = 4.0
 _LARGEST_DOUBT = 4.0
+
+
+class _Bridging(Guarded):
+    """Holds its trust while the target has no reading, since a fitted model says little about a long gap."""
+
+    def _switch(self, health: Health, step: Step, k: int, alone: Estimate) -> Health:
+        switched = super()._switch(health, step, k, alone)
+        return Health(*(jnp.where(step.present.any(), new, old) for new, old in zip(switched, health, strict=True)))
 
 
 class Offer(NamedTuple):
@@ -46,14 +57,15 @@ class Belief(NamedTuple):
 
 def offer(message: Message, target: Track, link: Link, rule: Rule) -> Offer:
     gap, rows = agreement.difference(message, target, link), len(message.mean)
-    latest = np.cumsum(message.fresh)
+    # Between comparisons, as in a gap of the target, the last verdict and the last offset stand.
+    latest = np.searchsorted(gap.rows, np.arange(rows), side="right")
     levels = agreement.agreement(gap, link) if rule.guarded else np.ones(len(gap.rows))
     readings = np.cumsum(target.series.seen)
     silence = readings - np.concatenate([[0], readings[gap.rows]])[latest]
     level = np.concatenate([[0.0], levels])[latest] * (silence <= link.timeout)
 
-    mean = np.full(rows, np.nan)
-    mean[gap.rows] = np.where(levels > 0, message.mean[gap.rows] - agreement.offsets(gap, link), np.nan)
+    offset = np.concatenate([[0.0], agreement.offsets(gap, link)])[latest]
+    mean = np.where(message.fresh & (level > 0), message.mean - offset, np.nan)
     # A surprise that the target took for real counts against it here, as a source's own does in its message.
     doubt = np.clip(target.shock * target.usual / target.noise, 1, _LARGEST_DOUBT)
     variance = np.where(np.isnan(mean), target.surprise, agreement.weighted(message.variance, link) / doubt)
@@ -70,7 +82,7 @@ def beliefs(target: Track, candidates: Sequence[Sequence[Offer]], rule: Rule) ->
     filter: Any = Kalman(transfer=Robust(alpha=rule.alpha, beta=rule.beta))
     if rule.guarded:
         tolerance = rule.tolerance + _GRACE * (agreement.unrest(target) * np.maximum(target.shock, 1) - 1)
-        filter = Guarded(filter, fault_rate=rule.fault_rate, recovery_rate=rule.recovery_rate)
+        filter = _Bridging(filter, fault_rate=rule.fault_rate, recovery_rate=rule.recovery_rate)
         filter = filter._with(tolerance=padded(tolerance, 0.0))
     for batch, count in batches(candidates, rows):
         inflation = np.array([max(offer.inflation for offer in offers) for offers in batch]).reshape(-1, 1, 1, 1)
