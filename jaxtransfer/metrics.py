@@ -95,16 +95,21 @@ def nees(estimate: Any, cov: Any, truth: Any, *, components: _Components = None)
     return squared.sum(-1) / rank.sum(-1)
 
 
-def nis(predictor: Any, observations: Any, *, components: _Components = None) -> Array:
+def nis(predictor: Any, observations: Any, *, components: _Components = None, angles: Sequence[int] = ()) -> Array:
     """Normalised innovation squared, per dimension: the `nees` of a predictor against the observations.
 
-    It does not wrap angles.
+    For a model with bearings, pass `angles=model.angles`, so that their innovations wrap.
     """
     if not hasattr(predictor, "_as_series") or predictor.mean is None or not predictor.mean.ndim:
         raise ValueError(f"predictor must be a law with a mean at every step, got {type(predictor).__name__}")
     size = predictor.mean.shape[-1] if predictor.mean.ndim > 1 else 1
     gaussian = predictor._as_series(size)._sized(size, "predictor")._moments()
     cov = jnp.broadcast_to(gaussian.cov, (*gaussian.mean.shape, size))
+    if len(angles):
+        if not set(angles) <= set(range(size)):
+            raise ValueError(f"angles must be components of the observation, from 0 to {size - 1}, got {angles!r}")
+        turns = jnp.round(_errors(gaussian.mean, observations, None)[0] / (2 * np.pi)) * np.isin(range(size), angles)
+        return nees(gaussian.mean - 2 * np.pi * turns, cov, observations, components=components)
     return nees(gaussian.mean, cov, observations, components=components)
 
 

@@ -74,3 +74,10 @@ def test_a_large_offset_costs_no_precision_in_32_bit_mode():
 def test_refusals(build, message):
     with pytest.raises(ValueError, match=message):
         build()
+
+
+def test_nis_wraps_the_angles_that_it_is_given():
+    predictor, z = jt.Gaussian(0.01, mean=[[7.0, np.pi - 0.1]]), [[0.0, 0.1 - np.pi]]
+    assert jt.metrics.nis(predictor, z, angles=[1]) == pytest.approx((49 + 0.04) / 0.01 / 2)
+    with pytest.raises(ValueError, match="angles"):
+        jt.metrics.nis(predictor, z, angles=[2])
