@@ -64,4 +64,6 @@ def tune(
     style.save(figure, [out / "figure.png", out / "figure.pdf"])
     title = f"{outcome.label}: loss on held-out runs when tuned, at the start and isolated"
     tables.show(title, list(outcome.scores.columns), outcome.scores.to_numpy().tolist())
+    if failed := int((outcome.scores["tuned"] >= outcome.scores["start"]).sum()):
+        print(f"In {failed} of {len(outcome.scores)} rows, tuning did no better than the start.")
     print(f"Wrote settings.json, scores.csv, figure.png and figure.pdf in {out}")

@@ -227,8 +227,8 @@ def _source(problem: Problem, rule: Any, source: Any, name: str, series: bool) -
 def report_breakdowns(filter: Any, counts: Any) -> None:
     if not checks.traced(counts) and (failed := np.count_nonzero(counts)):
         warnings.warn(
-            f"{type(filter._core).__name__} broke down in {failed} of {np.size(counts)} runs: rounding or overflow "
-            f"destroyed a covariance or an estimate (see result.breakdowns). {filter._core._remedy}",
+            f"{type(filter._core).__name__} broke down in {failed} of {np.size(counts)} runs: rounding, overflow or "
+            f"an undefined model function or slope spoilt an estimate (see result.breakdowns). {filter._core._remedy}",
             BreakdownWarning,
             stacklevel=3,
         )

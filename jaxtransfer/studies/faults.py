@@ -10,12 +10,14 @@ from jaxtransfer.studies import parts, schema
 from jaxtransfer.studies.schema import Fault
 
 
-def read(spec: Any) -> Fault | None:
+def read(spec: Any, steps: int) -> Fault | None:
     """None for a fault that lasts no time, so that it shares the healthy data."""
     fault = schema.convert(parts.typed(spec), Fault)
     low, high = {"dropout": (0, 1), "understated": (0, math.inf)}.get(fault.type, (-math.inf, math.inf))
     if not (math.isfinite(fault.size) and low <= fault.size <= high):
         raise ValueError(f"size of a {fault.type} must be finite and from {low} to {high}, got {fault.size}")
+    if fault.start >= steps:
+        raise ValueError(f"start must be below the study's {steps} steps, got {fault.start}")
     return None if fault.duration == 0 else fault
 
 
@@ -23,14 +25,14 @@ def apply(fault: Fault, readings: np.ndarray, noise: np.ndarray, normals: np.nda
     """The readings (runs, steps, nz) under a fault, given their `noise` and one spare normal per step."""
     steps = readings.shape[1]
     age = np.arange(steps)[:, None] - fault.start
-    duration = max(steps - fault.start, 1) if fault.duration is None else fault.duration
+    duration = steps - fault.start if fault.duration is None else fault.duration
     match fault.type:
         case "drift":
             failed = readings + fault.size * (age + 1) / duration
         case "offset":
             failed = readings + fault.size
         case "frozen":
-            failed = readings[:, min(fault.start, steps - 1), None]
+            failed = readings[:, fault.start, None]
         case "dropout":
             failed = np.where(ndtr(normals) <= fault.size, np.nan, readings)
         case "understated":

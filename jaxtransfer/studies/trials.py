@@ -124,7 +124,7 @@ class Plan:
             ]
             model = self._once(parts.as_seen_by, filter, model)
             filter, model = self._tuned(filter, model, label, point)
-        return self._once(_trial, filter, model, self._once(_sensor, truth, tables["inputs"], 0, None), feeds)
+        return self._once(_trial, filter, model, self._once(_sensor, truth, tables["inputs"], 0), feeds)
 
     def _source(self, tables: Table, source: Table, number: int) -> tuple[Sensor, StateSpace, Any]:
         """A source's data, the model that it believes, and its C if that is not the target's."""
@@ -145,7 +145,9 @@ class Plan:
             if believed.state_size != truth.state_size and differs:
                 raise ValueError("with its own C, its model must have as many states as the truth")
             with place("fault"):
-                sensor = self._once(_sensor, truth, tables["inputs"], number + 1, source.get("fault"))
+                sensor = self._once(
+                    _sensor, truth, tables["inputs"], number + 1, source.get("fault"), self.study.document.steps
+                )
             return sensor, believed, self._once(_matrix, believed) if differs else None
 
     def _feed(self, source: tuple[Sensor, StateSpace, Any], rule: Any, table: Any) -> Feed:
@@ -169,8 +171,8 @@ class Plan:
         return self._once(names.assign, filter, model, found[0].values)
 
 
-def _sensor(truth: StateSpace, inputs: Any, number: int, fault: Any) -> Sensor:
-    return Sensor(truth, input_series(truth, inputs), number, None if fault is None else faults.read(fault))
+def _sensor(truth: StateSpace, inputs: Any, number: int, fault: Any = None, steps: int = 0) -> Sensor:
+    return Sensor(truth, input_series(truth, inputs), number, None if fault is None else faults.read(fault, steps))
 
 
 def _trial(filter: Filter, model: StateSpace, sensor: Sensor, feeds: list[Feed]) -> Trial:

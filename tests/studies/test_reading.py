@@ -116,3 +116,8 @@ def test_any_bytes_give_tables_or_a_clear_error(tmp_path_factory, position, junk
         assert isinstance(catalogue.read(path)[0], dict)
     except ValueError as error:
         assert "fuzzed.toml" in str(error)
+
+
+def test_a_fault_that_never_happens_is_refused():
+    with pytest.raises(ValueError, match="start must be below the study's 30 steps"):
+        jt.sweep(tomllib.loads(jt.studies.text("source-faults")) | {"steps": 30})
