@@ -18,7 +18,10 @@ def sweep() -> Iterator[Row]:
         # The two draw different random numbers, so they agree to the sampling error of a median.
         if not abs(ours / theirs - 1).max() < 0.15:
             raise SystemExit("the literal script and the sweep give different tables")
-        warm = shell.jaxtransfer(_SWEEP), shell.python(_LITERAL)
+        # A short command feels the machine's moods more than a long one, so it gets the median of three.
+        before, theirs = shell.jaxtransfer(_SWEEP), shell.python(_LITERAL)
+        three = [before, shell.jaxtransfer(_SWEEP), shell.jaxtransfer(_SWEEP)]
+        warm = sorted(three, key=lambda row: row["seconds"])[1], theirs
     for cache, (mine, literal) in {"empty": cold, "warm": warm}.items():
         yield {
             "Compilation cache": cache,

@@ -58,4 +58,5 @@ def sizes() -> Iterator[Row]:
 
 def runs() -> Iterator[Row]:
     for count in (1, 10, 100, 1000, 10**4, 10**5):
-        yield from _plain(f"{count:,} runs", problems.tracking("continuous"), count, 50, _IN_JAX, shared=False)
+        job = f"{count:,} run{'s' * (count > 1)}"
+        yield from _plain(job, problems.tracking("continuous"), count, 50, _IN_JAX, shared=False)
