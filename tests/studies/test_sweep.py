@@ -118,5 +118,7 @@ def test_faults(fault, expected):
     from jaxtransfer.studies import faults
 
     readings = np.arange(1.0, 5).reshape(1, 4, 1)
-    failed = faults.apply(faults.read(fault | {"start": 1, "duration": 2}), readings, 0.5 + 0 * readings, 0 * readings)
+    failed = faults.apply(
+        faults.read(fault | {"start": 1, "duration": 2}, 4), readings, 0.5 + 0 * readings, 0 * readings
+    )
     np.testing.assert_allclose(failed.ravel(), expected)
