@@ -104,13 +104,13 @@ def nis(predictor: Any, observations: Any, *, components: _Components = None, an
         raise ValueError(f"predictor must be a law with a mean at every step, got {type(predictor).__name__}")
     size = predictor.mean.shape[-1] if predictor.mean.ndim > 1 else 1
     gaussian = predictor._as_series(size)._sized(size, "predictor")._moments()
-    cov = jnp.broadcast_to(gaussian.cov, (*gaussian.mean.shape, size))
+    mean, cov = gaussian.mean, jnp.broadcast_to(gaussian.cov, (*gaussian.mean.shape, size))
     if len(angles):
         if not set(angles) <= set(range(size)):
             raise ValueError(f"angles must be components of the observation, from 0 to {size - 1}, got {angles!r}")
-        turns = jnp.round(_errors(gaussian.mean, observations, None)[0] / (2 * np.pi)) * np.isin(range(size), angles)
-        return nees(gaussian.mean - 2 * np.pi * turns, cov, observations, components=components)
-    return nees(gaussian.mean, cov, observations, components=components)
+        turns = jnp.round(_errors(mean, observations, None)[0] / (2 * np.pi)) * np.isin(range(size), angles)
+        mean = mean - 2 * np.pi * turns
+    return nees(mean, cov, observations, components=components)
 
 
 def containment(sets: Any, truth: Any) -> Array:

@@ -10,11 +10,14 @@ from jaxtransfer.models.laws import normal_log_density
 from jaxtransfer.models.linearise import Affine
 
 
+def finite(mean: Array, cov: Array) -> Array:
+    return jnp.isfinite(mean.sum() + small.diagonal(cov).sum())
+
+
 def sound(mean: Array, cov: Array, before: Array) -> Array:
     """Whether an estimate is finite, with no variance below zero by more than `before`'s rounding."""
-    variances = small.diagonal(cov)
     floor = -16 * jnp.finfo(cov.dtype).eps * small.diagonal(before)
-    return jnp.isfinite(mean.sum() + variances.sum()) & (variances >= floor).all()
+    return finite(mean, cov) & (small.diagonal(cov) >= floor).all()
 
 
 def resolved(noise: Array, spread: Array, present: Array) -> Array:

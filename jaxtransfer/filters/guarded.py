@@ -12,6 +12,7 @@ from jaxtransfer import _checks as checks
 from jaxtransfer._tree import array
 from jaxtransfer.filters import views
 from jaxtransfer.filters.base import ALGORITHMS, Algorithm, Estimate, Filter
+from jaxtransfer.filters.beliefs import finite
 from jaxtransfer.filters.problem import Step
 from jaxtransfer.linalg import small
 from jaxtransfer.models.laws import Gaussian, core
@@ -115,8 +116,8 @@ class Guarded(Filter):
         ahead = [h.switch(*rates, h.disagreement, jnp.asarray(False)).odds for h in state.healths]
         odds, weight = functools.reduce(jnp.maximum, ahead), functools.reduce(jnp.maximum, trusts)
         estimate = self._mix(step, alone, informed, odds, weight)
-        finite = jnp.isfinite(estimate["mean"].sum() + small.diagonal(estimate["cov"]).sum())
-        estimate["healthy"] = jnp.stack([finite, *(e["healthy"] for e in (alone, informed, *tried))]).all()
+        healthy = jnp.stack([e["healthy"] for e in (alone, informed, *tried)]).all()
+        estimate["healthy"] = healthy & finite(estimate["mean"], estimate["cov"])
         step = step._replace(several=step.several or count > 1)
         estimate |= step.per_source("scale", [e["scale"] for e in tried if "scale" in e])
         return _State(isolated, list(shadows), joint, healths, strains), estimate | step.per_source("trust", trusts)

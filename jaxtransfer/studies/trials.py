@@ -145,9 +145,9 @@ class Plan:
             if believed.state_size != truth.state_size and differs:
                 raise ValueError("with its own C, its model must have as many states as the truth")
             with place("fault"):
-                sensor = self._once(
-                    _sensor, truth, tables["inputs"], number + 1, source.get("fault"), self.study.document.steps
-                )
+                spec, steps = source.get("fault"), self.study.document.steps
+                fault = None if spec is None else self._once(faults.read, spec, steps)
+                sensor = self._once(_sensor, truth, tables["inputs"], number + 1, fault)
             return sensor, believed, self._once(_matrix, believed) if differs else None
 
     def _feed(self, source: tuple[Sensor, StateSpace, Any], rule: Any, table: Any) -> Feed:
@@ -171,8 +171,8 @@ class Plan:
         return self._once(names.assign, filter, model, found[0].values)
 
 
-def _sensor(truth: StateSpace, inputs: Any, number: int, fault: Any = None, steps: int = 0) -> Sensor:
-    return Sensor(truth, input_series(truth, inputs), number, None if fault is None else faults.read(fault, steps))
+def _sensor(truth: StateSpace, inputs: Any, number: int, fault: Fault | None = None) -> Sensor:
+    return Sensor(truth, input_series(truth, inputs), number, fault)
 
 
 def _trial(filter: Filter, model: StateSpace, sensor: Sensor, feeds: list[Feed]) -> Trial:
