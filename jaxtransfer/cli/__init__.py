@@ -12,7 +12,7 @@ from collections.abc import Sequence
 from cyclopts import App, CycloptsError, Parameter
 
 from jaxtransfer import __version__
-from jaxtransfer.cli import filter, logs, runtime, sweep, tune
+from jaxtransfer.cli import example, export, filter, runtime, sweep, tune
 
 app = App(
     name="jaxtransfer",
@@ -26,8 +26,8 @@ app.command(sweep.studies)
 app.command(sweep.sweep)
 app.command(tune.tune)
 app.command(filter.filter)
-app.command(logs.export)
-app.command(logs.example)
+app.command(export.export)
+app.command(example.example)
 
 
 def main(arguments: Sequence[str] | None = None) -> int:

@@ -1,30 +1,31 @@
 """`jaxtransfer filter`."""
 
 from pathlib import Path
-from typing import Any, Literal
+from typing import Any
 
 from jaxtransfer.cli import runtime
-from jaxtransfer.cli.table_flags import Reading, options
+from jaxtransfer.cli.log_flags import LogFile, MotionKind, ProcessNoise, Reading, Time
+from jaxtransfer.cli.out_flag import check_folder
 
 
 def filter(
-    file: Path,
+    file: LogFile,
     /,
     *,
     target: str,
     out: Path,
-    time: str | None = None,
+    time: Time = None,
     source: list[str] | None = None,
     source_file: list[Path] | None = None,
     source_time: list[str] | None = None,
     predictor: list[Path] | None = None,
     reference: str | None = None,
-    motion: Literal["level", "velocity"] | None = None,
+    motion: MotionKind = None,
     smooth: bool = False,
     no_guard: bool = False,
     target_noise: str | None = None,
     source_noise: list[str] | None = None,
-    process_noise: str | None = None,
+    process_noise: ProcessNoise = None,
     settings: Path | None = None,
     reading: Reading = None,
 ) -> None:
@@ -32,10 +33,6 @@ def filter(
 
     Parameters
     ----------
-    file
-        A text table, JSON Lines, xlsx or Parquet file. It may be in a gzip or zip.
-    time
-        The column of the time, or several such as Date,Time. If there is none, give --time-step.
     target
         The columns to estimate, comma-separated. With --series-by, the series.
     out
@@ -50,8 +47,6 @@ def filter(
         A table from the export command, as a source. May repeat.
     reference
         Columns of true values, blank where unknown. They calibrate, and are never observations.
-    motion
-        Whether the level wanders, or its velocity. By default, a fitted mixture of the two.
     smooth
         Let each estimate use later readings too.
     no_guard
@@ -60,13 +55,11 @@ def filter(
         The standard deviation of the target's noise, or one for each column. Fitted by default.
     source_noise
         The same for the source. Give it once, or once for each --source.
-    process_noise
-        The standard deviation of the change in level, or in velocity, over one second.
     settings
         The settings.json of an earlier run, to use in place of a fit; or that of the tune command.
     """
-    runtime.check_folder(out)
-    from jaxtransfer.cli import summary
+    check_folder(out)
+    from jaxtransfer.cli import filter_report
     from jaxtransfer.recordings.api import filter_log
     from jaxtransfer.recordings.result import outputs
 
@@ -86,10 +79,10 @@ def filter(
         source_noise=source_noise,
         process_noise=process_noise,
         settings=settings,
-        options=options(reading),
+        options=reading,
     )
     result.save(out)
-    summary.show(result.report, out)
+    filter_report.show(result.report, out)
 
 
 def _sources(file: Path, columns: list[str], files: list[Path] | None, times: list[str] | None) -> list[Any]:

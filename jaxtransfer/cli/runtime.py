@@ -79,10 +79,3 @@ def end_on_interrupt() -> threading.Event:
 
     threading.Thread(target=watch, daemon=True).start()
     return said
-
-
-def check_folder(out: Path) -> None:
-    """Refuse an output folder that cannot be written, before any work is done."""
-    existing = next(path for path in (out.absolute(), *out.absolute().parents) if path.exists())
-    if not existing.is_dir() or not os.access(existing, os.W_OK):
-        raise ValueError(f"--out {out}: {existing} is not a folder that can be written to")

@@ -5,6 +5,7 @@ from pathlib import Path
 from typing import Literal
 
 from jaxtransfer.cli import runtime
+from jaxtransfer.cli.out_flag import check_folder
 
 
 def studies(name: str | None = None, /) -> None:
@@ -57,12 +58,12 @@ def sweep(
     chunk
         The most runs to take at a time. It never changes the result.
     """
-    runtime.check_folder(out)
+    check_folder(out)
     runtime.start_jax()
-    from jaxtransfer.cli import tables
+    from jaxtransfer.cli import study_tables
     from jaxtransfer.studies import driver
 
     options = {"runs": runs, "seed": seed, "precision": precision, "settings": settings, "chunk": chunk}
     results = driver.sweep(study, out=out, client=scheduler, progress=True, **options)  # type: ignore[arg-type]
-    tables.show_sweep(results)
+    study_tables.show_sweep(results)
     print(f"Wrote results.nc, summary.csv, figure.png and figure.pdf in {out}")

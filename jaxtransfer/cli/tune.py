@@ -4,6 +4,7 @@ from pathlib import Path
 from typing import Literal
 
 from jaxtransfer.cli import runtime
+from jaxtransfer.cli.out_flag import check_folder
 
 
 def tune(
@@ -44,9 +45,9 @@ def tune(
     steps
         Steps of the optimiser.
     """
-    runtime.check_folder(out)
+    check_folder(out)
     runtime.start_jax()
-    from jaxtransfer.cli import tables
+    from jaxtransfer.cli import study_tables
     from jaxtransfer.plots import descent, style
     from jaxtransfer.studies import study_tuning
     from jaxtransfer.tables import write_table
@@ -58,11 +59,11 @@ def tune(
     outcome.settings.save(out / "settings.json")
     write_table(outcome.scores, out / "scores.csv")
     figure = descent.tuning(outcome.example, points=14)
-    point = ", ".join(f"{axis} = {tables.number(value)}" for axis, value in outcome.example_point.items())
+    point = ", ".join(f"{axis} = {study_tables.number(value)}" for axis, value in outcome.example_point.items())
     figure.suptitle(f"{outcome.label} at {point}" if point else outcome.label, parse_math=False)
     style.save(figure, [out / "figure.png", out / "figure.pdf"])
     title = f"{outcome.label}: loss on held-out runs when tuned, at the start and isolated"
-    tables.show(title, list(outcome.scores.columns), outcome.scores.to_numpy().tolist())
+    study_tables.show(title, list(outcome.scores.columns), outcome.scores.to_numpy().tolist())
     if failed := int((outcome.scores["tuned"] >= outcome.scores["start"]).sum()):
         print(f"In {failed} of {len(outcome.scores)} rows, tuning did no better than the start.")
     print(f"Wrote settings.json, scores.csv, figure.png and figure.pdf in {out}")

@@ -1,8 +1,8 @@
-"""Reading sensor logs as people save them, and writing tables that open safely in a spreadsheet."""
+"""Reading sensor logs as people save them, and writing tables that open safely in a spreadsheet.
 
-from .loader import list_columns, read_log
-from .log import Log
-from .options import ReadOptions
-from .writing import check_not_input, write_table
+Names are imported on first use, so that the command line has `ReadOptions` without waiting for pandas.
+"""
 
-__all__ = ["Log", "ReadOptions", "check_not_input", "list_columns", "read_log", "write_table"]
+import lazy_loader
+
+__getattr__, __dir__, __all__ = lazy_loader.attach_stub(__name__, __file__)

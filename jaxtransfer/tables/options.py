@@ -5,8 +5,6 @@ from dataclasses import dataclass
 from numbers import Real
 from typing import Literal, get_args
 
-from .zones import zone_of
-
 DateOrder = Literal["day-first", "month-first", "year-first"]
 TimeUnit = Literal["ns", "us", "ms", "s", "min", "h", "d", "excel"]
 DecimalMark = Literal[".", ","]
@@ -29,8 +27,8 @@ class ReadOptions:
         time_format: A strptime format for the time, such as '%d.%m.%Y %Hh%M'.
         time_unit: The unit of a numeric or epoch time. 'excel' means a spreadsheet's serial dates.
         timezone: The zone of dates that state none, such as Europe/Prague, UTC or +01:00.
-        missing: Values that mean 'no reading', such as -9999.
-        time_step: The time from one row to the next, for a log that has no time. In seconds, or in `time_unit`.
+        missing: Values that mean 'no reading', such as -9999. The flag may repeat.
+        time_step: The time from one row to the next, for a log that has no time. In seconds, unless a unit is given.
         series_by: In a long table, the column that names each row's series. Series are then chosen in place of columns.
         value: In a long table, the column of the readings.
 
@@ -54,7 +52,7 @@ class ReadOptions:
     value: str | None = None
 
     def __post_init__(self) -> None:
-        missing = (self.missing,) if isinstance(self.missing, str | int | float) else tuple(self.missing)
+        missing = (self.missing,) if isinstance(self.missing, str | Real) else tuple(self.missing)
         object.__setattr__(self, "missing", missing)
         if self.delimiter is not None:
             delimiter = _DELIMITER_NAMES.get(self.delimiter.lower(), self.delimiter)
@@ -86,6 +84,8 @@ class ReadOptions:
             except (LookupError, ValueError):
                 raise ValueError(f"--encoding {self.encoding!r} is not a known text encoding.") from None
         if self.timezone is not None:
+            from .zones import zone_of  # which needs pandas
+
             try:
                 zone_of(self.timezone)
             except (KeyError, ValueError, OSError):

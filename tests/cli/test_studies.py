@@ -16,8 +16,9 @@ def _in_a_folder_with_a_study(tmp_path, monkeypatch):
     (tmp_path / "mine.toml").write_text(TEXT)
 
 
-def test_help_imports_no_jax():
-    script = "import sys; from jaxtransfer.cli import main; main(sys.argv[1:]); sys.exit('jax' in sys.modules)"
+def test_help_imports_neither_jax_nor_pandas():
+    script = "import sys; from jaxtransfer.cli import main; main(sys.argv[1:]); "
+    script += "sys.exit('jax' in sys.modules or 'pandas' in sys.modules)"
     for words in (["--help"], ["sweep", "--help"], ["filter", "--help"]):
         assert "Usage" in subprocess.check_output([sys.executable, "-c", script, *words], text=True)
 

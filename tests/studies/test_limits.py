@@ -14,7 +14,7 @@ import xarray
 from matplotlib.figure import Figure
 
 import jaxtransfer as jt
-from jaxtransfer.cli import tables
+from jaxtransfer.cli import study_tables
 from jaxtransfer.studies import budget, chunks, folder, shared_data
 from jaxtransfer.studies.checkpoints import Checkpoints
 from jaxtransfer.studies.driver import prepare
@@ -175,7 +175,7 @@ def test_labels_stay_text_in_the_table_the_figure_and_the_terminal(tmp_path, mon
     (panel,) = jt.studies.figure(jt.studies.load(tmp_path)).axes
     assert [text.get_text() for text in panel.get_legend().get_texts()] == ["=1+1", "_α [2J"]
     monkeypatch.setattr(sys, "stdout", terminal := io.TextIOWrapper(io.BytesIO(), "cp1252", write_through=True))
-    tables.show_sweep(results)
+    study_tables.show_sweep(results)
     assert rb"_\u03b1\x1b[2J" in terminal.buffer.getvalue()
 
 
@@ -184,7 +184,7 @@ def test_many_filters_are_all_stored_and_the_first_are_shown(capsys):
     results = jt.sweep(study(filters=filters, panels=[{"metric": "mnse"}]))
     assert set(results.baseline.values) == {"", "alone0"} and len(jt.studies.summary(results)) == 450 * 4
     assert "first 100 lines" in jt.studies.figure(results).axes[0].get_title()
-    tables.show_sweep(results)
+    study_tables.show_sweep(results)
     assert "420 more filters" in capsys.readouterr().out
 
 
