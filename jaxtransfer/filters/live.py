@@ -21,7 +21,7 @@ from jaxtransfer.compiler.straight import Straight
 from jaxtransfer.compiler.tracing import conventions, staging
 from jaxtransfer.filters import arguments, repeats
 from jaxtransfer.filters.problem import Problem
-from jaxtransfer.filters.result import Result
+from jaxtransfer.filters.result import Result, deferred
 from jaxtransfer.models.model import StateSpace
 
 if TYPE_CHECKING:
@@ -64,7 +64,7 @@ class _Kernel:
             structure, which = self._fields[name]
             return structure.unflatten([adopt(x, x.shape) for x in self._code.read(memory, which)])
 
-        return self._state.unflatten(state), Result.deferred(self._names, field), True if healthy else healthy
+        return self._state.unflatten(state), deferred(self._names, field), True if healthy else healthy
 
 
 @functools.lru_cache(maxsize=128)

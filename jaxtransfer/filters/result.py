@@ -48,13 +48,6 @@ class Result:
     def __init__(self, **values: PyTree) -> None:
         self.__dict__.update(values)
 
-    @classmethod
-    def deferred(cls, names: Sequence[str], make: Callable[[str], PyTree]) -> "Result":
-        """A result whose fields are made when they are first read."""
-        result = object.__new__(cls)
-        result.__dict__["_deferred"] = names, make
-        return result
-
     def __getstate__(self) -> dict[str, PyTree]:
         """All the fields, by name."""
         if (deferred := self.__dict__.get("_deferred")) is None:
@@ -94,6 +87,9 @@ class Result:
             "What is stored depends on the filter and on keep=."
         )
 
+    def __dir__(self) -> set[str]:
+        return {*super().__dir__(), *self.fields}
+
     def __setattr__(self, name: str, value: object) -> None:
         raise AttributeError("a Result is immutable")
 
@@ -108,6 +104,11 @@ class Result:
     @classmethod
     def tree_unflatten(cls, names: tuple[str, ...], values: Sequence[PyTree]) -> "Result":
         return cls(**dict(zip(names, values, strict=True)))
+
+
+def deferred(names: Sequence[str], make: Callable[[str], PyTree]) -> Result:
+    """A result whose fields are made when they are first read."""
+    return Result(_deferred=(names, make))
 
 
 def evidence_of(result: Result) -> evidence.Evidence | None:

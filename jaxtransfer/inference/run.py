@@ -17,7 +17,7 @@ from jaxtransfer.filters import arguments, evidence, repeats
 from jaxtransfer.filters import problem as problems
 from jaxtransfer.filters.base import Filter
 from jaxtransfer.filters.problem import Problem
-from jaxtransfer.filters.result import Result
+from jaxtransfer.filters.result import Result, deferred
 from jaxtransfer.models.model import StateSpace
 from jaxtransfer.transfer.step import Step
 
@@ -114,7 +114,7 @@ def run(
         (stored, (breakdowns, _)), batch = known[0](call.arrays), known[1]
         problems.report_breakdowns(filter, breakdowns, batch)
         fields = stored | {"breakdowns": breakdowns}
-        return Result.deferred(tuple(fields), lambda name: unbatch(fields[name], batch))
+        return deferred(tuple(fields), lambda name: unbatch(fields[name], batch))
     finite = call is not None and call.finite
     problem, extent = arguments.for_series(filter, model, observations, source, inputs, key, finite=finite)
     work, leaves = job(problem, extent, keep=names, sparse=sparse)

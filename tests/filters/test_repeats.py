@@ -60,6 +60,7 @@ def test_bad_data_is_refused_after_good(call):
 def test_a_live_result_is_an_ordinary_one():
     shared, filter = model(), jt.Kalman()
     estimate = filter.step(shared, filter.init(shared), 1.0, inputs=0.0)[1]
+    assert set(estimate.fields) <= set(dir(estimate))
     assert all(isinstance(leaf, jax.Array) for leaf in jax.tree.leaves(estimate))
     copy = pickle.loads(pickle.dumps(estimate))
     assert copy.fields == estimate.fields
