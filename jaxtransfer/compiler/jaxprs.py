@@ -44,7 +44,7 @@ def equations(function: ClosedJaxpr | Jaxpr) -> Iterator[JaxprEqn]:
 
 
 def inexact(value: Array | ShapeDtypeStruct) -> bool:
-    return jnp.issubdtype(getattr(value, "dtype", type(value)), jnp.inexact)  # a literal may be a Python number
+    return jnp.issubdtype(jax.typeof(value).dtype, jnp.inexact)
 
 
 @conventions()

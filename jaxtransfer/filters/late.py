@@ -64,7 +64,7 @@ class Backlog(Node):
             (state, settled), (past, real, oldest) = states, each
             after, estimate = filtered(state, Step(*past, several, step.exact))
             state = choose(real, after, state)
-            return (state, choose(oldest, state, settled)), {k: v for k, v in estimate.items() if k[0] != "_"}
+            return (state, choose(oldest, state, settled)), estimate
 
         (_, settled), estimates = jax.lax.scan(again, (self.settled, self.settled), (window, happened, slots == 0))
         estimate = jax.tree.map(lambda x: x[-1], estimates)

@@ -86,11 +86,14 @@ class Problem(Node):
         )
 
     def filtered(self, state: PyTree, step: Step, *, smoothable: bool) -> tuple[PyTree, Estimate]:
-        """One step, without the fields that filters only pass among themselves."""
+        """One step, with any late messages put in their places."""
         if isinstance(state, Backlog):
-            state, estimate = state.advance(self.filter.checked_step, step, [source.age for source in self.source])
-        else:
-            state, estimate = self.filter.checked_step(state, step)
+            return state.advance(self._reported, step, [source.age for source in self.source])
+        return self._reported(state, step, smoothable=smoothable)
+
+    def _reported(self, state: PyTree, step: Step, *, smoothable: bool = False) -> tuple[PyTree, Estimate]:
+        """The filter's step, without the fields that filters only pass among themselves."""
+        state, estimate = self.filter.checked_step(state, step)
         public = {name: value for name, value in estimate.items() if not name.startswith("_")}
         if (taken := estimate.get(evidence.FIELD)) is not None and (smoothable or taken.refusal):
             public[evidence.FIELD] = taken
