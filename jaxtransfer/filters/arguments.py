@@ -39,9 +39,12 @@ def for_series(
     inputs: ArrayLike | None,
     key: Array | int | None,
     *,
-    finite: bool = False,
+    gaps: bool | None = None,
 ) -> tuple[Problem, Extent]:
-    """The problem of `run`. With `finite` the caller has seen that the observations and the source have no gaps."""
+    """The problem of `run`.
+
+    A caller that has searched the observations and the source, and found nothing infinite, says if they have `gaps`.
+    """
     from jaxtransfer.filters.base import Filter
 
     if not isinstance(filter, Filter):
@@ -53,8 +56,8 @@ def for_series(
         raise ValueError("the filter has a transfer rule, so source is needed; for none, leave out transfer=")
     extent = Extent(z.shape[:-2], z.shape[-2], precision(observations, z))
     problem = _with_sources(Problem(filter, model, z, inputs=input_series(model, inputs)), source, series=True)
-    gaps = not finite and checks.has_gaps(z, "observations")
-    seen = set(map(id, jax.tree.leaves(source))) if finite else set()
+    seen = set() if gaps is None else set(map(id, jax.tree.leaves(source)))
+    gaps = checks.has_gaps(z, "observations") if gaps is None else gaps
     for leaf in (leaf for leaf in describe(problem.source, "source") if id(leaf.value) not in seen):
         gaps |= leaf.core > 0 and checks.has_gaps(
             leaf.value, problem.as_given(leaf.name), infinite=leaf.constraint == "covariance"

@@ -31,7 +31,7 @@ class Call(NamedTuple):
     fixed: PyTree
     key: Hashable
     arrays: list[np.ndarray]
-    finite: bool
+    gaps: bool
 
 
 def call(filter: object, model: object, options: Hashable, data: PyTree, state: PyTree = None) -> Call | None:
@@ -41,7 +41,7 @@ def call(filter: object, model: object, options: Hashable, data: PyTree, state: 
     arrays, structure = _flatten(data)
     carried, form = _flatten(state)
     given, size, key = len(arrays), 0, [_identity(filter), id(model), options, structure, form, jax.enable_x64.value]
-    arrays, finite = arrays + carried, True
+    arrays, gaps = arrays + carried, False
     for i, array in enumerate(arrays):
         if type(array) is not np.ndarray:
             if not _is_plain(array):
@@ -57,8 +57,8 @@ def call(filter: object, model: object, options: Hashable, data: PyTree, state: 
         if not checks.finite(array):
             if i or np.isinf(array).any():
                 return None
-            finite = False
-    return Call((filter, model), (*key, finite), arrays, finite)
+            gaps = True
+    return Call((filter, model), (*key, gaps), arrays, gaps)
 
 
 def _is_plain(leaf: object) -> bool:

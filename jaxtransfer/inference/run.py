@@ -115,8 +115,8 @@ def run(
         problems.report_breakdowns(filter, breakdowns, batch)
         fields = stored | {"breakdowns": breakdowns}
         return deferred(tuple(fields), lambda name: unbatch(fields[name], batch))
-    finite = call is not None and call.finite
-    problem, extent = arguments.for_series(filter, model, observations, source, inputs, key, finite=finite)
+    gaps = None if call is None else call.gaps
+    problem, extent = arguments.for_series(filter, model, observations, source, inputs, key, gaps=gaps)
     work, leaves = job(problem, extent, keep=names, sparse=sparse)
     outcome = execute(work, leaves)
     if call is not None and _REPEATS.is_due(call) and repeats.passed_through(call, problem, source):

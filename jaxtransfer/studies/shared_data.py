@@ -169,7 +169,7 @@ class SharedData:
         states, readings, _ = self.data(sensor)
         finite = self._is_finite(sensor, readings) and self._is_finite(getattr(part, "feeds", ()), source)
         problem, extent = arguments.for_series(
-            part.filter, part.model, readings, source, sensor.inputs, self._key, finite=finite
+            part.filter, part.model, readings, source, sensor.inputs, self._key, gaps=False if finite else None
         )
         if problem.key is not None:
             key = jax.random.fold_in(self._key, 2**32 - 1 - sensor.number)
