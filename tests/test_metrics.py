@@ -118,3 +118,9 @@ for other in (np.zeros((3, 2)), np.zeros((3, 2), "float32"), there):
 def test_a_measure_stays_on_the_device_of_its_arrays():
     done = subprocess.run([sys.executable, "-c", DEVICES], capture_output=True, text=True)
     assert done.returncode == 0, done.stderr
+
+
+def test_the_angles_of_any_model_can_be_passed_on():
+    model = jt.models.random_walk().model(sensor=jt.Gaussian(1), prior=jt.Gaussian(1))
+    assert jt.metrics.mne([7.0], [0.0], angles=model.state_angles) == 7
+    assert jt.metrics.nis(jt.Gaussian(1.0, mean=[[7.0]]), [0.0], angles=model.angles) == 49

@@ -17,7 +17,6 @@ from jaxtransfer.models.law import Law, sample
 from jaxtransfer.models.laws import Empirical, core, paired
 from jaxtransfer.models.linearise import gated
 from jaxtransfer.models.model import Model, StateSpace
-from jaxtransfer.models.nonlinear import NonlinearModel
 from jaxtransfer.transfer.step import Step
 
 Points: TypeAlias = Float[Array, "particles size"]
@@ -83,7 +82,7 @@ def moments(points: Points, weights: Weights) -> tuple[Array, Array]:
 def state_moments(model: StateSpace, x: Points, weights: Weights) -> tuple[StateVector, StateMatrix]:
     """The mean, which for an angle is the direction of the mean unit vector, and the covariance about it."""
     mean = weights @ x
-    for i in model.state_angles if isinstance(model, NonlinearModel) else ():
+    for i in model.state_angles:
         mean = mean.at[i].set(jnp.arctan2(weights @ jnp.sin(x[:, i]), weights @ jnp.cos(x[:, i])))
     return mean, _scatter(model.wrap_state(x - mean), weights)
 

@@ -96,8 +96,7 @@ def transition(model: StateSpace, inputs: Inputs, mean: Array, cov: Array, point
         return exact(move(mean), model.A)
     if points is None:
         return exact(move(mean), _jacobian(move, mean, "transition"))
-    angles = model.state_angles if isinstance(model, NonlinearModel) else ()
-    return _regression(move, model.wrap_state, angles, mean, cov, points)
+    return _regression(move, model.wrap_state, model.state_angles, mean, cov, points)
 
 
 def observation(

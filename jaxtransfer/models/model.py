@@ -1,6 +1,7 @@
 """State-space models with additive noise."""
 
 from dataclasses import KW_ONLY
+from typing import cast
 
 import numpy as np
 from jax import Array
@@ -10,6 +11,7 @@ from jaxtransfer import _checks as checks
 from jaxtransfer._released import ModelHooks
 from jaxtransfer._tree import Node, array, describe, store
 from jaxtransfer._types import Inputs, ObservationVector, Promoted, StateVector
+from jaxtransfer.models.angles import wrapped
 from jaxtransfer.models.law import Law
 from jaxtransfer.models.laws import Empirical
 
@@ -21,6 +23,8 @@ class StateSpace(Node, ModelHooks):
     process: Law
     sensor: Law
     prior: Law = array(timed=False)
+
+    angles = state_angles = cast(tuple[int, ...], ())  # a linear model has none
 
     @property
     def state_size(self) -> int:
@@ -60,11 +64,11 @@ class StateSpace(Node, ModelHooks):
 
     def wrap(self, value: Array) -> Array:
         """An observation or a difference of two, with its angles in [-pi, pi]."""
-        return value
+        return wrapped(value, self.angles)
 
     def wrap_state(self, difference: Array) -> Array:
         """A difference of two states, with its angles in [-pi, pi]."""
-        return difference
+        return wrapped(difference, self.state_angles)
 
 
 class Model(StateSpace):

@@ -16,7 +16,6 @@ from jaxtransfer._tree import array, describe, static, store
 from jaxtransfer._types import Inputs, ObservationVector, StateVector
 from jaxtransfer.compiler.tracing import ieee
 from jaxtransfer.models import functions
-from jaxtransfer.models.angles import wrapped
 from jaxtransfer.models.functions import ModelFunction
 from jaxtransfer.models.model import StateSpace
 
@@ -143,12 +142,6 @@ class NonlinearModel(StateSpace):
                 f"{seen.shape}. If its size depends on the inputs, give sensor a mean or a full covariance to show it."
             )
         return seen
-
-    def wrap(self, value: Array) -> Array:
-        return wrapped(value, self.angles)
-
-    def wrap_state(self, difference: Array) -> Array:
-        return wrapped(difference, self.state_angles)
 
 
 def _indices(given: tuple[int, ...], name: str, whole: str, size: int) -> tuple[int, ...]:

@@ -10,9 +10,6 @@ from jax import Array
 
 from jaxtransfer.filters.result import Result
 from jaxtransfer.metrics import definitions
-from jaxtransfer.models.angles import wrapped
-from jaxtransfer.models.model import StateSpace
-from jaxtransfer.models.nonlinear import NonlinearModel
 from jaxtransfer.transfer.step import Step
 
 if TYPE_CHECKING:
@@ -27,12 +24,8 @@ OWN = "own"
 SUFFIXES = ("_over_time", "_over_time_stderr", "_over_time_dof", "_bound", "_bound_all_sensors")
 
 
-def state_angles(model: StateSpace) -> tuple[int, ...]:
-    return model.state_angles if isinstance(model, NonlinearModel) else ()
-
-
 def _error(estimate: Result, step: Step, truth: Array, pick: Pick) -> Array:
-    return pick(wrapped(estimate.mean - truth, state_angles(step.model)))
+    return pick(step.model.wrap_state(estimate.mean - truth))
 
 
 def _squared(estimate: Result, step: Step, truth: Array, pick: Pick) -> Part:

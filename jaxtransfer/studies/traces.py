@@ -25,7 +25,6 @@ from jaxtransfer.models.law import Law, sample
 from jaxtransfer.models.laws import is_custom
 from jaxtransfer.models.model import StateSpace
 from jaxtransfer.studies import delivery
-from jaxtransfer.studies.measures import state_angles
 from jaxtransfer.studies.own_metrics import Fields, MissingField, OwnMetric
 from jaxtransfer.studies.schema import place
 from jaxtransfer.studies.trials import Feed, Plan, SimulatedSensor, Trial
@@ -91,7 +90,7 @@ class Traces:
                 )
         metrics = [(name, m.digest, m.per_step) for name, m in self.metrics[trial].items()]
         self._hashes[trial] = _hash(
-            [own, metrics, state_angles(trial.model), [self._hashes[part] for part in trial.needs()]]
+            [own, metrics, trial.model.state_angles, [self._hashes[part] for part in trial.needs()]]
         )
 
     def _sensor(self, sensor: SimulatedSensor) -> str:
