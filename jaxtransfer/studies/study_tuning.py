@@ -81,13 +81,16 @@ def tune(study: StudyLike, *, seed: int | None = None, progress: bool = False, *
 
     values = [Settings.of(found[trial].values).entries[0] for trial in trials]
     entries = [msgspec.structs.replace(v, filter=label, point=point) for v, point in zip(values, points, strict=True)]
-    rows = [
-        point | found[trial].cases[trial]._asdict() | {k: v for k, v in found[trial].values.items() if not np.ndim(v)}
-        for point, trial in zip(points, trials, strict=True)
-    ]
+    rows = [_row(point, found[trial], trial) for point, trial in zip(points, trials, strict=True)]
     if options.over != "point":
         return TunedStudy(label, Settings([Entry(entries[0].values, label)]), pd.DataFrame(rows), found[best], {})
     return TunedStudy(label, Settings(entries), pd.DataFrame(rows), found[best], points[trials.index(best)])
+
+
+def _row(point: Table, tuned: Tuned, trial: Trial) -> Table:
+    """An axis may have the name of a score, as the `start` of a fault does."""
+    scores = tuned.cases[trial]._asdict() | {name: value for name, value in tuned.values.items() if not np.ndim(value)}
+    return {f"{axis} (axis)" if axis in scores else axis: value for axis, value in point.items()} | scores
 
 
 def _gain(tuned: Tuned) -> float:

@@ -22,7 +22,11 @@ class Entry(msgspec.Struct, forbid_unknown_fields=True):
 
     values: dict[str, float | list[Any]]
     filter: str | None = None
-    point: dict[str, float | str] = {}
+    point: dict[str, float | str | None] = {}
+
+    def __post_init__(self) -> None:
+        # JSON has no infinity, and null stands for it. An axis has no other value that is not finite.
+        self.point = {axis: math.inf if value is None else value for axis, value in self.point.items()}
 
     def covers(self, point: Mapping[str, Any]) -> bool:
         return all(axis in point and same(value, point[axis]) for axis, value in self.point.items())

@@ -122,3 +122,18 @@ def test_faults(fault, expected):
         faults.read(fault | {"start": 1, "duration": 2}, 4), readings, 0.5 + 0 * readings, 0 * readings
     )
     np.testing.assert_allclose(failed.ravel(), expected)
+
+
+def test_tuning_keeps_an_infinite_axis_and_one_with_the_name_of_a_score(tmp_path):
+    source = {
+        "sensor": 0.1,
+        "difference": {"deviation": 0.1, "memory": "$memory", "modelled": False},
+        "fault": {"type": "offset", "start": "$start"},
+    }
+    tables = study(runs=8, axes={"memory": [5, np.inf], "start": [3]}, source=source)
+    with pytest.warns(UserWarning, match="did not converge"):
+        outcome = jt.studies.tune(tables, steps=2, starts=1)
+    assert outcome.scores["start (axis)"].tolist() == [3, 3]
+    outcome.settings.save(tmp_path / "settings.json")
+    loaded = jt.Settings.load(tmp_path / "settings.json")
+    assert loaded.values(memory=np.inf, start=3)["transfer.beta"] == outcome.scores["transfer.beta"][1]
