@@ -15,7 +15,7 @@ def summary(results: xarray.Dataset, *, paired: bool = False) -> pd.DataFrame:
     If any run diverged, the metric "diverged" gives their share.
 
     Args:
-        results: What `sweep` or `load` returned.
+        results: What `sweep` or `load` returned, or a selection from it. It may have variables that you added.
         paired: Add `baseline`, which names each filter's isolated counterpart, and `change` and `change_stderr`,
             which describe the run-by-run difference from it.
 
@@ -26,15 +26,21 @@ def summary(results: xarray.Dataset, *, paired: bool = False) -> pd.DataFrame:
     >>> list(jt.studies.summary(jt.sweep(study, runs=10)))
     ['filter', 'metric', 'mean', 'median', 'q25', 'q75', 'stderr']
     """
-    dims = [str(dim) for dim in results["diverged"].dims[:-1]]
+    if not isinstance(results, xarray.Dataset) or not {"diverged", "baseline"} <= set(results.variables):
+        raise ValueError("results must be the dataset of sweep or load, with its diverged and baseline")
+    results = results if "filter" in results.dims else results.expand_dims("filter")
+    like = results["diverged"].transpose("filter", ..., "run")
+    dims = [str(dim) for dim in like.dims[:-1]]
     index = pd.MultiIndex.from_product([results[dim].values for dim in dims], names=dims)
     labels = {label: i for i, label in enumerate(results["filter"].values.tolist())}
-    baselines = results["baseline"].values.tolist()
+    baselines = results["baseline"].values.ravel().tolist()
     frames = []
     for name, variable in results.data_vars.items():
         if "run" not in variable.dims or (name == "diverged" and not variable.any()):
             continue
-        values = variable.values.reshape(len(labels), -1, results.sizes["run"])
+        values = (
+            variable.broadcast_like(like).transpose(*like.dims).values.reshape(len(labels), -1, results.sizes["run"])
+        )
         frame = pd.DataFrame(np.concatenate([describe(rows) for rows in values]), index, COLUMNS)
         frame.insert(0, "metric", name)
         if paired:

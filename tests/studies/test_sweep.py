@@ -137,3 +137,14 @@ def test_tuning_keeps_an_infinite_axis_and_one_with_the_name_of_a_score(tmp_path
     outcome.settings.save(tmp_path / "settings.json")
     loaded = jt.Settings.load(tmp_path / "settings.json")
     assert loaded.values(memory=np.inf, start=3)["transfer.beta"] == outcome.scores["transfer.beta"][1]
+
+
+def test_the_summary_follows_the_labels_of_a_dataset_that_was_worked_on():
+    results = jt.sweep(study())
+    results["gain"] = results.mnse.sel(filter="alone") / results.mnse  # whose first axis is not the filter
+    for chosen in (results, results.transpose(), results.sel(filter="robust")):
+        table = jt.studies.summary(chosen, paired=True).set_index(["metric", "filter", "noise"])
+        expected = results.gain.sel(filter="robust").mean("run")
+        np.testing.assert_allclose(table["mean"]["gain"]["robust"], expected)
+    with pytest.raises(ValueError, match="results must be the dataset of sweep"):
+        jt.studies.summary(results.mnse)
