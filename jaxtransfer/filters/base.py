@@ -17,7 +17,7 @@ from jaxtransfer.compiler.tracing import conventions
 from jaxtransfer.filters import arguments, live
 from jaxtransfer.filters import problem as problems
 from jaxtransfer.filters.arguments import Sources
-from jaxtransfer.filters.estimates import advance_checked
+from jaxtransfer.filters.checked_steps import advance_checked
 from jaxtransfer.filters.late import Backlog
 from jaxtransfer.filters.problem import Problem
 from jaxtransfer.filters.result import Result

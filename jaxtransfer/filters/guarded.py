@@ -17,7 +17,7 @@ from jaxtransfer._types import Estimate, Flag, Number, Promoted
 from jaxtransfer.filters import evidence, sensing
 from jaxtransfer.filters.base import ALGORITHMS, Algorithm, Filter
 from jaxtransfer.filters.beliefs import Belief, finite
-from jaxtransfer.filters.estimates import start_checked
+from jaxtransfer.filters.checked_steps import start_checked
 from jaxtransfer.models.diffuse import Diffuse
 from jaxtransfer.models.laws import Gaussian, core
 from jaxtransfer.models.linearise import Unscented

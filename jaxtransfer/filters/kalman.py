@@ -17,7 +17,7 @@ from jaxtransfer._types import Estimate, StateVector
 from jaxtransfer.filters import evidence, sensing
 from jaxtransfer.filters.base import Algorithm
 from jaxtransfer.filters.beliefs import Belief, sound
-from jaxtransfer.filters.estimates import advance_checked
+from jaxtransfer.filters.checked_steps import advance_checked
 from jaxtransfer.filters.evidence import Evidence
 from jaxtransfer.filters.factors import Factors
 from jaxtransfer.filters.forms import F, with_infinite

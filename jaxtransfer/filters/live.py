@@ -19,7 +19,7 @@ from jaxtransfer.compiler.kernel import COMPILING
 from jaxtransfer.compiler.limits import Unsupported
 from jaxtransfer.compiler.straight import Straight
 from jaxtransfer.compiler.tracing import conventions, staging
-from jaxtransfer.filters import arguments, repeats
+from jaxtransfer.filters import arguments, call_cache
 from jaxtransfer.filters.problem import Problem
 from jaxtransfer.filters.result import Result, deferred
 from jaxtransfer.models.model import StateSpace
@@ -83,7 +83,7 @@ class _Prepared(NamedTuple):
     rest: bytes
 
 
-_REPEATS: repeats.Repeats[_Prepared] = repeats.Repeats()
+_CACHE: call_cache.CallCache[_Prepared] = call_cache.CallCache()
 
 
 def step(
@@ -95,13 +95,13 @@ def step(
     inputs: ArrayLike | None,
 ) -> Stepped:
     """`Filter.step`, but for its warning."""
-    call = repeats.call(filter, model, None, (_array(observation), source, _array(inputs)), state)
-    if call is not None and (known := _REPEATS.recall(call)) is not None:
+    call = call_cache.call(filter, model, None, (_array(observation), source, _array(inputs)), state)
+    if call is not None and (known := _CACHE.recall(call)) is not None:
         pairs = zip(call.arrays, known.dtypes, strict=True)
         return known.kernel(b"".join([x.astype(dtype, copy=False).tobytes() for x, dtype in pairs]) + known.rest)
 
     problem = arguments.for_step(filter, model, state, observation, source, inputs)
-    parts = repeats.changing(problem), state, altered(problem, observations=None, source=(), inputs=None)
+    parts = call_cache.changing(problem), state, altered(problem, observations=None, source=(), inputs=None)
     leaves, structure = jax.tree.flatten(parts)
     kernel: _Kernel | str | None = backend.obstacle() or _obstacle(leaves)
     if kernel is None:
@@ -112,9 +112,9 @@ def step(
         backend.record(backend.Backend("xla", kernel))
         healthy, state, estimate = _jitted(*parts)
         return state, Result(**estimate), healthy
-    if call is not None and _REPEATS.is_due(call) and repeats.passed_through(call, problem, source):
+    if call is not None and _CACHE.is_due(call) and call_cache.passed_through(call, problem, source):
         given, rest = arrays[: len(call.arrays)], arrays[len(call.arrays) :]
-        _REPEATS.remember(call, _Prepared(kernel, [x.dtype for x in given], b"".join(x.tobytes() for x in rest)))
+        _CACHE.remember(call, _Prepared(kernel, [x.dtype for x in given], b"".join(x.tobytes() for x in rest)))
     return kernel(b"".join([x.tobytes() for x in arrays]))
 
 

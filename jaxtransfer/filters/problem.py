@@ -16,7 +16,7 @@ from jaxtransfer._types import Estimate
 from jaxtransfer.engine import keys
 from jaxtransfer.filters import evidence
 from jaxtransfer.filters.beliefs import Belief
-from jaxtransfer.filters.estimates import start_checked
+from jaxtransfer.filters.checked_steps import start_checked
 from jaxtransfer.filters.factors import Factors, without_slack
 from jaxtransfer.filters.late import Backlog
 from jaxtransfer.models.model import StateSpace

@@ -13,7 +13,7 @@ from jaxtransfer._tree import Node, array, describe
 from jaxtransfer._types import Estimate
 from jaxtransfer.engine.batch import Extent, execute, plan, prepared, unbatch
 from jaxtransfer.engine.job import Job, Outcome
-from jaxtransfer.filters import arguments, evidence, repeats
+from jaxtransfer.filters import arguments, call_cache, evidence
 from jaxtransfer.filters import problem as problems
 from jaxtransfer.filters.base import Filter
 from jaxtransfer.filters.problem import Problem
@@ -24,7 +24,7 @@ from jaxtransfer.transfer.step import Step
 # One term of a sum over steps, from the step's estimate, its data and the true state.
 Term = Callable[[Result, Step, PyTree], PyTree]
 
-_REPEATS: repeats.Repeats[tuple[Callable[[Sequence[np.ndarray]], Outcome], tuple[int, ...]]] = repeats.Repeats()
+_CACHE: call_cache.CallCache[tuple[Callable[[Sequence[np.ndarray]], Outcome], tuple[int, ...]]] = call_cache.CallCache()
 
 
 class _Data(Node):
@@ -109,8 +109,8 @@ def run(
     ((200, 1), (200, 1, 1), (200,))
     """
     names = None if keep is None else (keep,) if isinstance(keep, str) else tuple(keep)
-    call = repeats.call(filter, model, (str(names), bool(sparse)), (observations, source, inputs))
-    if call is not None and (known := _REPEATS.recall(call)) is not None:
+    call = call_cache.call(filter, model, (str(names), bool(sparse)), (observations, source, inputs))
+    if call is not None and (known := _CACHE.recall(call)) is not None:
         (stored, (breakdowns, _)), batch = known[0](call.arrays), known[1]
         problems.report_breakdowns(filter, breakdowns, batch)
         fields = stored | {"breakdowns": breakdowns}
@@ -119,11 +119,11 @@ def run(
     problem, extent = arguments.for_series(filter, model, observations, source, inputs, key, gaps=gaps)
     work, leaves = job(problem, extent, keep=names, sparse=sparse)
     outcome = execute(work, leaves)
-    if call is not None and _REPEATS.is_due(call) and repeats.passed_through(call, problem, source):
+    if call is not None and _CACHE.is_due(call) and call_cache.passed_through(call, problem, source):
         data = ("problem.observations", "problem.source", "problem.inputs")
         places = [i for i, leaf in enumerate(describe(work.data(leaves))) if leaf.name.startswith(data)]
         if problem.key is None and (again := prepared(work, leaves, places)) is not None:
-            _REPEATS.remember(call, (again, extent.batch))
+            _CACHE.remember(call, (again, extent.batch))
     problems.report_breakdowns(filter, outcome.totals[0], extent.batch)
     stored, (breakdowns, _) = unbatch(outcome, extent.batch)
     return Result(**stored, breakdowns=breakdowns)

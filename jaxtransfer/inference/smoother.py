@@ -17,8 +17,8 @@ from jaxtransfer.engine.job import Program
 from jaxtransfer.filters.evidence import Evidence
 from jaxtransfer.filters.problem import BreakdownWarning
 from jaxtransfer.filters.result import Result, evidence_of, moments_of
-from jaxtransfer.inference.replay import Backwards, Record, Replay, Smoothed, Tie
 from jaxtransfer.inference.rts import Filtered, RauchTungStriebel, Rounded
+from jaxtransfer.inference.square_root_smoother import Backwards, Record, Replay, Smoothed, Tie
 from jaxtransfer.models import linearise
 from jaxtransfer.models.diffuse import Diffuse
 from jaxtransfer.models.laws import StudentT, core

@@ -1,6 +1,6 @@
 """Which isolated filter each filter with transfer is compared with."""
 
-from jaxtransfer.studies.contents import Tokens
+from jaxtransfer.studies.python_objects import Tokens
 from jaxtransfer.studies.trials import Plan, Trial
 
 # For the class, for each setting and for the model: its values over the grid.

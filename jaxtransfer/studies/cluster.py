@@ -2,6 +2,7 @@
 
 import functools
 import itertools
+import pickle
 import uuid
 import warnings
 from collections.abc import Iterator
@@ -10,7 +11,7 @@ from types import ModuleType
 from typing import TYPE_CHECKING
 
 from jaxtransfer._extras import require
-from jaxtransfer.studies import chunks, packing
+from jaxtransfer.studies import chunks
 from jaxtransfer.studies.chunks import Chunk
 from jaxtransfer.studies.traces import Traces
 from jaxtransfer.studies.trials import Plan
@@ -55,7 +56,7 @@ def compute(
     """Chunks in the order that they finish. Dask reruns those of a worker that it loses."""
     distributed = _distributed()
     # The workers keep what they unpack. A number of its own stops a later sweep from being given this one's code.
-    packed = packing.pack((plan, fingerprint, uuid.uuid4()))
+    packed = _pack((plan, fingerprint, uuid.uuid4()))
     sent = client.submit(bytes, packed, pure=False)  # once, and not with every chunk
     waiting = (client.submit(_work, sent, *span, width, pure=False) for span in ranges)
     pending = set(itertools.islice(waiting, _MOST_PENDING))
@@ -75,6 +76,15 @@ def compute(
             client.cancel(list(pending))
 
 
+def _pack(value: object) -> bytes:
+    """With the user's lambdas and the classes of a script. Nothing packed is ever stored."""
+    cloudpickle = require("cloudpickle", extra="cluster", purpose="A sweep on a cluster")
+    try:
+        return cloudpickle.dumps(value)
+    except (pickle.PicklingError, TypeError, AttributeError) as error:
+        raise ValueError(f"a part of the study cannot be sent to the cluster: {error}") from error
+
+
 def _work(packed: bytes, first: int, last: int, width: int) -> Chunk:
     plan, traces = _unpack(packed)
     return chunks.compute(plan, first, last, width, traces)
@@ -83,7 +93,10 @@ def _work(packed: bytes, first: int, last: int, width: int) -> Chunk:
 @functools.lru_cache(maxsize=2)
 def _unpack(packed: bytes) -> tuple[Plan, Traces]:
     """A worker imports the user's modules for itself, so it checks that they compute what the sender's do."""
-    plan, fingerprint, _ = packing.unpack(packed)
+    try:
+        plan, fingerprint, _ = pickle.loads(packed)
+    except (ImportError, AttributeError) as error:
+        raise ValueError(f"a worker lacks a part of the study ({error}). Give every worker the same code.") from None
     traces = Traces(plan)
     if traces.fingerprint != fingerprint:
         raise ValueError(

@@ -12,7 +12,7 @@ from scipy.special import chdtri
 
 from jaxtransfer.plots import curves, style
 from jaxtransfer.plots.curves import Curve
-from jaxtransfer.studies import layout, measures, statistics
+from jaxtransfer.studies import measures, panels, statistics
 from jaxtransfer.studies.measures import Measure
 from jaxtransfer.studies.schema import StudyPanel
 from jaxtransfer.studies.study import Study
@@ -37,7 +37,7 @@ def figure(results: xarray.Dataset) -> Figure:
     """
     study = Study.recorded(results.attrs["study"])
     metrics = measures.stored(study.metrics, results)
-    along, over_time = layout.panels(study, metrics)
+    along, over_time = panels.choose(study, metrics)
     count = len(along)
     columns = count if count <= 3 else 2 if count == 4 else 3
     if over_time:  # they start a row, and each metric has its own where it can
@@ -108,7 +108,7 @@ def _lines(
             others = [dim for dim, axis in free.items() if not (values.values == values.values.take([0], axis)).all()]
             for index in np.ndindex(*(one.sizes[dim] for dim in others)):
                 at = dict(zip(others, index, strict=True))
-                name = ", ".join(filter(None, [label, layout.words({d: one[d].values[i] for d, i in at.items()})]))
+                name = ", ".join(filter(None, [label, panels.words({d: one[d].values[i] for d, i in at.items()})]))
                 yield name, one.isel(dict.fromkeys(free, 0) | at)
 
     lines = list(itertools.islice(every(), _MOST_CURVES + 1))

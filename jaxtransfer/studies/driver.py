@@ -12,7 +12,7 @@ import numpy as np
 
 from jaxtransfer import _checks as checks
 from jaxtransfer._progress import bar
-from jaxtransfer.studies import budget, catalogue, chunks, cluster, folder, layout, over_time, planner, results
+from jaxtransfer.studies import budget, catalogue, chunks, cluster, folder_lock, over_time, panels, planner, results
 from jaxtransfer.studies.catalogue import StudyLike
 from jaxtransfer.studies.checkpoints import Checkpoints
 from jaxtransfer.studies.chunks import Chunk
@@ -82,7 +82,7 @@ def sweep(
         whole.values[..., span], whole.diverged[..., span], done[span] = chunk.values, chunk.diverged, True
 
     store = None if out is None else Checkpoints(Path(out) / "checkpoints", plan.study, traces.fingerprint)
-    with contextlib.nullcontext() if out is None else folder.claim(Path(out)):
+    with contextlib.nullcontext() if out is None else folder_lock.claim(Path(out)):
         for finished in store.load(whole) if store else ():
             keep(finished)
         try:
@@ -109,7 +109,7 @@ def prepare(study: Study) -> Plan:
     """Check all that can be checked without tracing or running anything."""
     budget.check_sizes(study)
     plan = planner.plan(study)
-    layout.panels(study, plan.metrics)
+    panels.choose(study, plan.metrics)
     budget.chunk_size(plan)
     return plan
 

@@ -8,8 +8,8 @@ import msgspec
 from jaxtransfer import _checks as checks
 from jaxtransfer import metrics
 from jaxtransfer.studies import schema
-from jaxtransfer.studies.contents import MARK, called
 from jaxtransfer.studies.measures import KINDS, OWN, SUFFIXES, Measure
+from jaxtransfer.studies.python_objects import MARK, called
 from jaxtransfer.studies.schema import Document
 
 _OF_COMPONENTS = ("mnse", "tnse", "rmse", "mne", "nees", "nis", "trust")

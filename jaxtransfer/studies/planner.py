@@ -15,8 +15,8 @@ from jaxtransfer.filters.bounded import Bounded
 from jaxtransfer.models.law import Law
 from jaxtransfer.models.model import StateSpace, input_series, observation_matrix
 from jaxtransfer.studies import builders, delivery, differences, faults, layers
-from jaxtransfer.studies.contents import Tokens
 from jaxtransfer.studies.measures import Measure
+from jaxtransfer.studies.python_objects import Tokens
 from jaxtransfer.studies.schema import Delivery, Fault, SourceDifference, Table, check_keys, place
 from jaxtransfer.studies.study import Study
 from jaxtransfer.studies.trials import Feed, Plan, SimulatedSensor, Trial

@@ -10,7 +10,7 @@ import msgspec
 import numpy as np
 
 from jaxtransfer.studies import metric_lists, schema
-from jaxtransfer.studies.contents import Contents, record
+from jaxtransfer.studies.python_objects import Contents, record
 from jaxtransfer.studies.schema import Document, Range, Table, check_name, place
 from jaxtransfer.studies.substitution import Filler
 

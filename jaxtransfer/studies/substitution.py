@@ -11,7 +11,7 @@ from jax.tree_util import Partial
 from jaxtransfer._checks import suggest
 from jaxtransfer._tree import Node
 from jaxtransfer.studies.catalogue import DEEPEST
-from jaxtransfer.studies.contents import MARK, Contents, Tokens, called
+from jaxtransfer.studies.python_objects import MARK, Contents, Tokens, called
 from jaxtransfer.studies.schema import Table, place
 
 # How far "$names" may multiply the values that a study was written with.

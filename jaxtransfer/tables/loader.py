@@ -9,14 +9,14 @@ import pandas as pd
 from . import ordering
 from .frames import Column, as_text
 from .log import Log, Times
-from .mixing import check_unmixed, label_columns
+from .long_tables import choose_series, side_by_side, stretches
+from .mixed_series import check_unmixed, label_columns
 from .names import Names, find_column, find_columns, listed, matches, split_names
 from .numerals import NumberReader
 from .opening import OpenTable, Source, open_table
 from .options import ReadOptions
 from .provenance import Provenance, shown
 from .readings import read_values
-from .series import choose_series, side_by_side, stretches
 from .times import count_rows, joined, read_times, timed_rows
 
 

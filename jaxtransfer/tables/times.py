@@ -8,14 +8,14 @@ import numpy as np
 import pandas as pd
 
 from .cells import WRAPPED, is_gap, plain
-from .counts import SECONDS, check_range, doubt_unit, from_counts, split_exactly, unit_in
-from .fields import check_not_packed, format_of, read_formatted
+from .formatted_times import check_not_packed, format_of, read_formatted
 from .frames import Column, as_text
 from .log import Times
 from .numerals import NumberReader, unwrap
+from .numeric_times import SECONDS, check_range, doubt_unit, from_counts, split_exactly, unit_in
 from .options import ReadOptions
 from .provenance import Provenance, shown
-from .stamps import read_stamps
+from .text_times import read_stamps
 from .zones import offset_in, offset_of, on_calendar, split_stamps
 
 _NUMBER = re.compile(r"[-+]?[\d,' ]*(?:\.\d*)?(?:e[-+]?\d+)?|\d{1,3}(?:\.\d{3})+(?:,\d*)?", re.I)

@@ -15,7 +15,7 @@ from matplotlib.figure import Figure
 
 import jaxtransfer as jt
 from jaxtransfer.cli import study_tables
-from jaxtransfer.studies import budget, chunks, folder, shared_data
+from jaxtransfer.studies import budget, chunks, folder_lock, shared_data
 from jaxtransfer.studies.checkpoints import Checkpoints
 from jaxtransfer.studies.driver import prepare
 from jaxtransfer.studies.shared_data import SharedData
@@ -34,7 +34,7 @@ def test_a_second_sweep_in_one_folder_is_refused_until_the_first_is_killed(tmp_p
         with pytest.raises(ValueError, match="another sweep is writing"):
             jt.sweep(study(), out=tmp_path)
         other.kill()
-    with folder.claim(tmp_path), pytest.raises(ValueError, match="another sweep is writing"):
+    with folder_lock.claim(tmp_path), pytest.raises(ValueError, match="another sweep is writing"):
         jt.sweep(study(), out=tmp_path / "inner" / "..")
     assert not list(tmp_path.iterdir())
 

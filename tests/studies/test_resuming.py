@@ -7,6 +7,7 @@ import threading
 import time
 from pathlib import Path
 
+import cloudpickle
 import jax
 import numpy as np
 import pytest
@@ -14,7 +15,7 @@ import xarray
 from distributed import Client, LocalCluster
 
 import jaxtransfer as jt
-from jaxtransfer.studies import chunks, packing
+from jaxtransfer.studies import chunks
 from jaxtransfer.studies.checkpoints import Checkpoints
 from jaxtransfer.studies.driver import prepare
 from jaxtransfer.studies.study import Study
@@ -182,7 +183,7 @@ def test_a_class_that_no_worker_could_import_keeps_its_fields():
         factor: float
         times: int = 2
 
-    leaves, structure = jax.tree.flatten(packing.unpack(packing.pack(Local(3.0, 4))))
+    leaves, structure = jax.tree.flatten(cloudpickle.loads(cloudpickle.dumps(Local(3.0, 4))))
     assert leaves == [3.0] and vars(jax.tree.unflatten(structure, [5.0])) == {"factor": 5.0, "times": 4}
 
 

@@ -97,7 +97,7 @@ def _same(taken: np.ndarray, given: np.ndarray) -> bool:
     return np.array_equal(taken.view(bits), given.astype(taken.dtype, copy=False).view(bits))
 
 
-class Repeats(Generic[T]):
+class CallCache(Generic[T]):
     """What was prepared for the latest calls. It is forgotten if someone has written into the model's arrays."""
 
     def __init__(self) -> None:

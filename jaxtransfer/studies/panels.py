@@ -16,7 +16,7 @@ _MOST_PANELS = 12
 _POINTS_OVER_TIME = 3
 
 
-def panels(study: Study, metrics: Collection[str]) -> tuple[list[StudyPanel], list[StudyPanel]]:
+def choose(study: Study, metrics: Collection[str]) -> tuple[list[StudyPanel], list[StudyPanel]]:
     """The panels along an axis, and those over time: of each kind the study's own, if it has any."""
     numeric = [name for name, axis in study.axes.items() if not isinstance(axis.values[0], str)]
     x = next(iter(numeric or study.axes), None)
