@@ -93,6 +93,14 @@ def number(value: Any, name: str, *, positive: bool = False, infinite: bool = Fa
     return result
 
 
+def rate(value: Any, name: str) -> Any:
+    """A chance per step, above 0 and below 1."""
+    result = number(value, name, positive=True)
+    if not traced(result) and result >= 1:
+        raise ValueError(f"{name} must be a probability below 1, got {result}")
+    return result
+
+
 def count(value: Any, name: str, *, least: int = 1) -> int:
     if isinstance(value, bool) or not isinstance(value, numbers.Integral) or value < least:
         raise ValueError(f"{name} must be an integer of at least {least}, got {value!r}")

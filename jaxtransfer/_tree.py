@@ -181,7 +181,10 @@ def _promote(node: Node, names: set[str]) -> None:
             if any(isinstance(leaf, str) or callable(leaf) for leaf in leaves):
                 raise ValueError(f"{name} must hold numbers, unless it is declared static; got {value!r}")
             value = checks.floats(value, name, check=False)
-            _obey(value, name, f.metadata.get("constraint"))
+            if not checks.traced(value):
+                if np.isnan(host := np.asarray(value)).any():
+                    raise ValueError(f"{name} must be a number, got NaN")
+                check_constraint(host, name, f.metadata.get("constraint"))
             store(node, **{f.name: float(value) if isinstance(value, np.ndarray) and not value.ndim else value})
 
 
@@ -192,12 +195,7 @@ def _holds_nodes(value: object) -> bool:
     return any(map(whole, jax.tree.leaves(value, whole)))
 
 
-def _obey(value: jax.Array, name: str, constraint: Constraint | None) -> None:
-    if checks.traced(value):
-        return
-    host = np.asarray(value)
-    if np.isnan(host).any():
-        raise ValueError(f"{name} must be a number, got NaN")
+def check_constraint(host: np.ndarray, name: str, constraint: Constraint | None) -> None:
     if constraint == "covariance" and host.ndim >= 2 and host.shape[-1] == host.shape[-2]:
         checks.covariance(host, name)
     elif constraint not in (None, "free") and (host < 0).any():

@@ -83,10 +83,7 @@ class Guarded(Filter):
         if self.filter.transfer is None:
             raise ValueError("filter of Guarded has no source to guard: give it a rule, such as transfer=Robust()")
         for name in ("fault_rate", "recovery_rate"):
-            rate = checks.number(getattr(self, name), name, positive=True)
-            if not checks.traced(rate) and rate >= 1:
-                raise ValueError(f"{name} must be a probability below 1, got {rate}")
-            store(self, **{name: rate})
+            store(self, **{name: checks.rate(getattr(self, name), name)})
         store(self, tolerance=checks.number(self.tolerance, "tolerance"))
 
     @property

@@ -17,9 +17,9 @@ from jaxtransfer.transfer.source import Source
 KEYS = Delivery.__struct_fields__
 
 
-def read(source: Mapping[str, Any], steps: int) -> Delivery:
-    """From the keys of a source's table."""
-    delivery = schema.convert({key: source[key] for key in KEYS if key in source}, Delivery)
+def read(table: Mapping[str, Any], steps: int) -> Delivery:
+    """From the `KEYS` of a source's table."""
+    delivery = schema.convert(table, Delivery)
     if not 0 <= delivery.rounding < math.inf:
         raise ValueError(f"rounding must be finite and not negative, got {delivery.rounding}")
     for name, value in (("delay", delivery.delay), ("age", delivery.age or 0)):

@@ -8,8 +8,7 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxtransfer import _checks as checks
-from jaxtransfer._tree import Leaf, altered, describe
+from jaxtransfer._tree import Leaf, altered, check_constraint, describe
 from jaxtransfer.engine.gradients import Loss
 from jaxtransfer.filters import arguments
 from jaxtransfer.filters import problem as problems
@@ -133,9 +132,4 @@ def _check(leaf: Leaf, value: np.ndarray) -> None:
     """Refuse what the constructors would have, had they seen plain numbers."""
     if (~np.isfinite(value) & np.isfinite(leaf.value)).any():
         raise ValueError(f"{leaf.name} must be finite")
-    if leaf.constraint == "covariance" and leaf.core == 2:
-        checks.covariance(value, leaf.name)
-    elif leaf.constraint not in (None, "free") and (value < 0).any():
-        raise ValueError(f"{leaf.name} must not be negative")
-    if leaf.constraint == "probability" and (value > 1).any():
-        raise ValueError(f"{leaf.name} must not exceed 1")
+    check_constraint(value, leaf.name, leaf.constraint)

@@ -45,9 +45,7 @@ class _Learning(Rule):
     _temper: ClassVar[float]
 
     def __post_init__(self) -> None:
-        rate = checks.number(self.switch_rate, "switch_rate", positive=True)
-        if not checks.traced(rate) and rate >= 1:
-            raise ValueError(f"switch_rate must be a probability below 1, got {rate}")
+        rate = checks.rate(self.switch_rate, "switch_rate")
         store(self, switch_rate=rate, size=None if self.size is None else checks.count(self.size, "size"))
 
     def _guesses(self, dtype: DTypeLike) -> Hypothesis:
