@@ -55,7 +55,7 @@ class _Filtering:
         return state, kept, (broken, [term(Result(**estimate), step, data.truth) for term in self.terms])
 
 
-def job(
+def filtering_job(
     problem: Problem,
     extent: Extent,
     *,
@@ -117,12 +117,12 @@ def run(
         return deferred(tuple(fields), lambda name: unbatch(fields[name], batch))
     gaps = None if call is None else call.gaps
     problem, extent = arguments.for_series(filter, model, observations, source, inputs, key, gaps=gaps)
-    work, leaves = job(problem, extent, keep=names, sparse=sparse)
-    outcome = execute(work, leaves)
+    job, leaves = filtering_job(problem, extent, keep=names, sparse=sparse)
+    outcome = execute(job, leaves)
     if call is not None and _CACHE.is_due(call) and call_cache.passed_through(call, problem, source):
         data = ("problem.observations", "problem.source", "problem.inputs")
-        places = [i for i, leaf in enumerate(describe(work.data(leaves))) if leaf.name.startswith(data)]
-        if problem.key is None and (again := prepared(work, leaves, places)) is not None:
+        places = [i for i, leaf in enumerate(describe(job.data(leaves))) if leaf.name.startswith(data)]
+        if problem.key is None and (again := prepared(job, leaves, places)) is not None:
             _CACHE.remember(call, (again, extent.batch))
     problems.report_breakdowns(filter, outcome.totals[0], extent.batch)
     stored, (breakdowns, _) = unbatch(outcome, extent.batch)

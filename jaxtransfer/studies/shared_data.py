@@ -18,7 +18,7 @@ from jaxtransfer.engine import keys
 from jaxtransfer.engine.batch import compact, execute
 from jaxtransfer.engine.job import Outcome, Program
 from jaxtransfer.filters import arguments
-from jaxtransfer.inference.run import job
+from jaxtransfer.inference.run import filtering_job
 from jaxtransfer.inference.simulate import Draws
 from jaxtransfer.models.laws import Gaussian
 from jaxtransfer.models.model import StateSpace
@@ -175,6 +175,6 @@ class SharedData:
             key = jax.random.fold_in(self._key, 2**32 - 1 - sensor.number)
             problem = altered(problem, key=keys.for_runs(key, self._indices))
         truth = (states, self._counted) if terms else None
-        work, leaves = job(problem, extent, keep=keep, terms=terms, truth=truth, sparse=True)
-        program = _Measuring(work.program, sum(term.every_step for term in terms), self._stamps.get(part))
-        return execute(dataclasses.replace(work, program=program), leaves)
+        job, leaves = filtering_job(problem, extent, keep=keep, terms=terms, truth=truth, sparse=True)
+        program = _Measuring(job.program, sum(term.every_step for term in terms), self._stamps.get(part))
+        return execute(dataclasses.replace(job, program=program), leaves)

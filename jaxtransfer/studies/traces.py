@@ -20,7 +20,7 @@ from jaxtransfer.compiler.tracing import conventions
 from jaxtransfer.engine.job import Job
 from jaxtransfer.filters import arguments
 from jaxtransfer.filters.base import Filter
-from jaxtransfer.inference.run import job
+from jaxtransfer.inference.run import filtering_job
 from jaxtransfer.models.law import Law, sample
 from jaxtransfer.models.laws import is_custom
 from jaxtransfer.models.model import StateSpace
@@ -135,12 +135,12 @@ class Traces:
 
     def _filter(self, part: Feed | Trial, filter: Filter, model: StateSpace, source: PyTree) -> str:
         readings = np.zeros((self._document.steps, model.observation_size), self._dtype)
-        work, leaves = job(*arguments.for_series(filter, model, readings, source, part.sensor.inputs, 0), keep=None)
-        slices = [
-            ShapeDtypeStruct(x.shape[a.runs + a.steps :], x.dtype) for x, a in zip(leaves, work.axes, strict=True)
-        ]
-        if (key := (work, *slices)) not in self._traced:
-            traced, (_, fields, _) = jax.make_jaxpr(_first_step(work), return_shape=True)(slices)
+        job, leaves = filtering_job(
+            *arguments.for_series(filter, model, readings, source, part.sensor.inputs, 0), keep=None
+        )
+        slices = [ShapeDtypeStruct(x.shape[a.runs + a.steps :], x.dtype) for x, a in zip(leaves, job.axes, strict=True)]
+        if (key := (job, *slices)) not in self._traced:
+            traced, (_, fields, _) = jax.make_jaxpr(_first_step(job), return_shape=True)(slices)
             public = {name: shape for name, shape in fields.items() if not name.startswith("_")}
             self._traced[key] = self._stamp(digest(traced)), public
         self.stamps[part], self.fields[part] = self._traced[key]
@@ -155,8 +155,8 @@ class Traces:
         return code or uuid.uuid4().hex
 
 
-def _first_step(work: Job) -> Callable[[list[jax.Array]], PyTree]:
-    return lambda leaves: work.program.advance(work.data(leaves), work.program.start(work.data(leaves)))
+def _first_step(job: Job) -> Callable[[list[jax.Array]], PyTree]:
+    return lambda leaves: job.program.advance(job.data(leaves), job.program.start(job.data(leaves)))
 
 
 def _hash(words: object, *arrays: object) -> str:

@@ -13,7 +13,7 @@ from jaxtransfer.engine.gradients import Loss
 from jaxtransfer.filters import arguments
 from jaxtransfer.filters import problem as problems
 from jaxtransfer.filters.base import Filter
-from jaxtransfer.inference.run import job
+from jaxtransfer.inference.run import filtering_job
 from jaxtransfer.models.model import StateSpace
 from jaxtransfer.tuning import objectives
 from jaxtransfer.tuning.building import Building, ByDifferences, ByTracing
@@ -68,13 +68,15 @@ class Likelihood:
         )
         self._rows = np.arange(np.prod(extent.batch))
         weight = np.full((extent.steps, 1), len(self._rows) / self.count)
-        plan, leaves = job(problem, extent, keep=(), terms=(objectives.surprise,), truth=(None, weight), sparse=True)
+        job, leaves = filtering_job(
+            problem, extent, keep=(), terms=(objectives.surprise,), truth=(None, weight), sparse=True
+        )
         described = list(describe(self._building.problem))
         self._moving = [described[i] for i in self._building.moving]
-        names = [leaf.name.removeprefix("problem.") for leaf in describe(plan.data(leaves))]
+        names = [leaf.name.removeprefix("problem.") for leaf in describe(job.data(leaves))]
         places = tuple(names.index(leaf.name) for leaf in self._moving)
         self._shapes = [(1, *leaves[i].shape) for i in places]
-        self._loss = Loss(plan, leaves, places, objectives.total)
+        self._loss = Loss(job, leaves, places, objectives.total)
         self.rounding = float(np.finfo(extent.dtype).eps)
         noises = self._noises(start) & coordinates.logs
         self.terrain = Terrain(coordinates.logs, noises, max(1e-9, 8 * self.rounding), unit=1.0)

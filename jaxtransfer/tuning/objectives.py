@@ -18,7 +18,7 @@ from jaxtransfer.engine.job import Outcome
 from jaxtransfer.filters import arguments
 from jaxtransfer.filters.base import Filter
 from jaxtransfer.filters.result import Result
-from jaxtransfer.inference.run import Term, job
+from jaxtransfer.inference.run import Term, filtering_job
 from jaxtransfer.models.model import StateSpace
 from jaxtransfer.transfer.rules import Fusion
 from jaxtransfer.transfer.step import Step
@@ -116,15 +116,15 @@ class Part:
         if not extent.batch:  # a single run is a batch of one
             extent, problem = extent._replace(batch=(1,)), altered(problem, observations=problem.observations[None])
             truth = None if truth is None else truth[None]
-        plan, leaves = job(
+        job, leaves = filtering_job(
             problem, extent, keep=() if terms else None, terms=terms, truth=(truth, weights), sparse=True
         )
-        places = _places(describe(plan.data(leaves)), names.Catalogue(case.filter, case.model), tuned)
-        if any(plan.axes[i].runs for i in places):
+        places = _places(describe(job.data(leaves)), names.Catalogue(case.filter, case.model), tuned)
+        if any(job.axes[i].runs for i in places):
             raise ValueError("a number that differs between runs cannot be tuned")
         self.dtype, self._names = extent.dtype, list(places.values())
         leaves = [leaf.astype(extent.dtype) if i in places else leaf for i, leaf in enumerate(leaves)]  # from gain=1
-        self._loss = Loss(plan, leaves, tuple(places), reduce, settings=settings)
+        self._loss = Loss(job, leaves, tuple(places), reduce, settings=settings)
 
     def __call__(self, values: Mapping[str, Array], rows: Array | None = None) -> Array:
         return self._loss([values[name] for name in self._names], self.rows if rows is None else rows)

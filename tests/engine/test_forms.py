@@ -13,13 +13,13 @@ import jaxtransfer as jt
 from jaxtransfer.compiler import limits
 from jaxtransfer.engine import batch
 from jaxtransfer.filters.arguments import for_series
-from jaxtransfer.inference.run import job
+from jaxtransfer.inference.run import filtering_job
 from tests.oracles.cases import FILTERS, RUNS, assert_matches, each_filter, fields, random_case, slow
 from tests.oracles.kalman import Sent, kalman
 
 
 def planned(name, case):
-    return job(*for_series(FILTERS[name], case.model_for(name), case.z, case.source, None, 0), keep=None)
+    return filtering_job(*for_series(FILTERS[name], case.model_for(name), case.z, case.source, None, 0), keep=None)
 
 
 def literal(case):

@@ -13,7 +13,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 import jaxtransfer as jt
 from jaxtransfer.engine import batch
 from jaxtransfer.filters import arguments
-from jaxtransfer.inference.run import job
+from jaxtransfer.inference.run import filtering_job
 
 SHAPES = [
     pytest.param({"shape": "box"}, id="box"),
@@ -236,7 +236,7 @@ def test_small_sets_take_the_fast_path_with_their_containment_test(options):
     bounded, z = jt.Bounded(**options, transfer=jt.WideStrip()), np.zeros((2, 3, 2))
     prepared = arguments.for_series(bounded, plane(), z, jt.Uniform(1, mean=z), None, None)
     terms = (lambda estimate, _, x: estimate.set.contains(x).astype(x.dtype),)
-    batch.execute(*job(*prepared, keep=None, terms=terms, truth=z))
+    batch.execute(*filtering_job(*prepared, keep=None, terms=terms, truth=z))
     assert jt.last_backend().form == "kernel"
 
 
