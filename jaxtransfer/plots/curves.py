@@ -95,8 +95,4 @@ def _finish(panel: Axes, curves: Sequence[Curve], lines: Sequence[Line2D], log: 
             axis.set_major_formatter(_Plain())
             axis.set_minor_locator(NullLocator())
     if lines and len(curves) <= _MOST_IN_LEGEND:
-        # Labels are set afterwards, since matplotlib leaves out one that starts with an underscore.
-        place: dict[str, Any] = {"loc": "center left", "bbox_to_anchor": (1, 0.5)}
-        legend = panel.legend(lines, [""] * len(lines), frameon=False, fontsize="small", **place)
-        for text, line in zip(legend.get_texts(), lines, strict=True):
-            text.set(text=style.plain(str(line.get_label())), parse_math=False)
+        style.legend(panel, lines, fontsize="small", loc="center left", bbox_to_anchor=(1, 0.5))

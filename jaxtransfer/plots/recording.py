@@ -7,6 +7,7 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
+from jaxtransfer.plots import style
 from jaxtransfer.plots.style import COLOURS, plain
 
 # A long log is thinned to about this many points a line.
@@ -41,16 +42,13 @@ def recording(seconds: np.ndarray, panels: Sequence[Panel], *, start: str) -> Fi
 
     `seconds` is sorted, and `start` is its first entry as the user knows it.
     """
-    heights = [3.0, 1.8, 0.9] if panels[0].sources else [3.0, 1.8]
-    figure = Figure(figsize=(11, 0.9 * sum(heights) * len(panels) + 0.5), layout="constrained")
-    grid = figure.subplots(len(heights) * len(panels), sharex=True, height_ratios=heights * len(panels))
+    heights = ([3.0, 1.8, 0.9] if panels[0].sources else [3.0, 1.8]) * len(panels)
+    size = 11, (0.9 * sum(heights) + 0.5) / len(heights)
+    figure, grid = style.panels(len(heights), 1, size=size, sharex=True, height_ratios=heights)
     unit, length = next((pair for pair in _UNITS if np.ptp(seconds) >= 3 * pair[1]), _UNITS[-1])
-    for panel, axes in zip(panels, grid.reshape(len(panels), -1), strict=True):
-        _draw(axes, panel, seconds, length)
-    for axis in grid:
-        axis.spines[["top", "right"]].set_visible(False)
-        axis.grid(color="0.92", linewidth=0.6)
-        axis.set_axisbelow(True)
+    rows = len(grid) // len(panels)
+    for i, panel in enumerate(panels):
+        _draw(grid[i * rows : (i + 1) * rows], panel, seconds, length)
     grid[-1].set_xlabel(plain(f"{unit} since {start}"), parse_math=False)
     if np.ptp(seconds):
         grid[-1].set_xlim(0, np.ptp(seconds) / length)
@@ -70,20 +68,16 @@ def _draw(axes: Sequence[Axes], panel: Panel, seconds: np.ndarray, unit: float) 
             continue
         when, values = (x[inside[_thinned(len(inside))]] for x in (points.seconds, points.values))
         residuals.append(values - np.interp(when, seconds, panel.mean))
-        style = {"color": colour, "marker": marker, "markersize": 3, "markeredgewidth": 0.6, "linestyle": ""}
-        main.plot((when - seconds[0]) / unit, values, label=points.name, **style)  # type: ignore[arg-type]
-        detail.plot((when - seconds[0]) / unit, residuals[-1], **style)  # type: ignore[arg-type]
+        look: dict[str, Any] = {"color": colour, "marker": marker, "markersize": 3, "mew": 0.6, "linestyle": ""}
+        main.plot((when - seconds[0]) / unit, values, label=points.name, **look)
+        detail.plot((when - seconds[0]) / unit, residuals[-1], **look)
     main.plot(time, mean, color=_ESTIMATE, linewidth=1.1, label="estimate")
     for axis, centre in ((main, mean), (detail, 0)):
         axis.fill_between(
             time, centre - band, centre + band, color=_ESTIMATE, alpha=0.3, lw=0, zorder=3, label="95% band"
         )
-    # Labels are set afterwards, since matplotlib leaves out one that starts with an underscore.
     drawn = [*main.lines, *main.collections]
-    place: dict[str, Any] = {"loc": "lower left", "bbox_to_anchor": (0, 1), "borderaxespad": 0}
-    legend = main.legend(drawn, [""] * len(drawn), ncols=6, frameon=False, markerscale=2.5, **place)
-    for text, artist in zip(legend.get_texts(), drawn, strict=True):
-        text.set(text=plain(str(artist.get_label())), parse_math=False)
+    style.legend(main, drawn, ncols=6, markerscale=2.5, loc="lower left", bbox_to_anchor=(0, 1), borderaxespad=0)
     main.set_ylabel(plain(panel.target.name), parse_math=False)
     detail.set_ylabel("minus estimate")
 

@@ -1,9 +1,10 @@
 """One look for every figure. Nothing here touches matplotlib's global settings."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from pathlib import Path
 from typing import Any
 
+from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
@@ -35,16 +36,23 @@ def plain(text: str, longest: int = 60) -> str:
 
 
 def panels(
-    rows: int, columns: int, *, size: tuple[float, float] = (5.0, 3.8), **shared: Any
+    rows: int, columns: int, *, size: tuple[float, float] = (5.0, 3.8), **options: Any
 ) -> tuple[Figure, list[Axes]]:
-    """A figure with a grid of tidy panels, each `size` inches."""
+    """A figure with a grid of tidy panels, each `size` inches on average. `options` are those of `subplots`."""
     figure = Figure(figsize=(size[0] * columns, size[1] * rows), layout="constrained")
-    axes = list(figure.subplots(rows, columns, squeeze=False, **shared).flat)
+    axes = list(figure.subplots(rows, columns, squeeze=False, **options).flat)
     for panel in axes:
         panel.spines[["top", "right"]].set_visible(False)
         panel.grid(color="0.9", linewidth=0.6)
         panel.set_axisbelow(True)
     return figure, axes
+
+
+def legend(panel: Axes, artists: Sequence[Artist], **options: Any) -> None:
+    """Labels are set afterwards, since matplotlib leaves out one that starts with an underscore."""
+    texts = panel.legend(artists, [""] * len(artists), frameon=False, **options).get_texts()
+    for text, artist in zip(texts, artists, strict=True):
+        text.set(text=plain(str(artist.get_label())), parse_math=False)
 
 
 def save(figure: Figure, paths: Iterable[Path]) -> None:
