@@ -1,7 +1,7 @@
 """Draws states and observations from a model."""
 
 import threading
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -144,7 +144,7 @@ def simulate(
     states, observations = draws.simulate(model, inputs, 0)
     if not checks.traced(states) and not np.isfinite(states).all():
         raise ValueError(f"the simulated states overflow within {steps} steps: the model is unstable")
-    sources = [sources] if isinstance(sources, Node) else sources
+    sources = sources if isinstance(sources, Iterable) else [sources]
     others = tuple(draws.simulate(with_sensor(model, s), inputs, 1 + i)[1] for i, s in enumerate(sources))
     if not checks.traced(observations, others) and not all(np.isfinite(z).all() for z in (observations, *others)):
         raise ValueError("a simulated observation is not finite: the states leave the domain of the observation")
@@ -153,7 +153,7 @@ def simulate(
 
 def with_sensor(model: StateSpace, source: Law | StateSpace) -> StateSpace:
     """`model` as another sensor sees it."""
-    if not isinstance(source, StateSpace):
+    if isinstance(source, Law):
         return model.replace(sensor=source)
     if isinstance(model, Model) and isinstance(source, Model):
         return model.replace(sensor=source.sensor, C=source.C)

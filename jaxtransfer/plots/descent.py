@@ -26,6 +26,8 @@ def tuning(tuned: Tuned, *, points: int = 20) -> Figure:
     >>> len(jt.plots.tuning(tuned, points=4).axes[0].lines)
     4
     """
+    if not isinstance(tuned, Tuned):
+        raise ValueError(f"tuned must be the result of tune, got {type(tuned).__name__}")
     both = tuned.has_surface
     figure, axes = style.panels(1, 1 + both, size=(5.4, 4.0))
     moved = (np.diff(tuned.losses, axis=0) != 0).any(1)

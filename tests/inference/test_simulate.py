@@ -88,3 +88,10 @@ def test_an_observation_outside_its_domain_is_refused():
     model = jt.NonlinearModel(transition=lambda x: x, observation=jax.numpy.sqrt, **laws)
     with pytest.raises(ValueError, match="domain"):
         jt.simulate(model, 5, key=0)
+
+
+@pytest.mark.parametrize("sources", [0.1, [0.1], None])
+def test_a_source_that_is_no_law_is_named(sources):
+    model = jt.models.random_walk().model(sensor=jt.Gaussian(1), prior=jt.Gaussian(1))
+    with pytest.raises(ValueError, match="sources must be noise laws"):
+        jt.simulate(model, 3, key=0, sources=sources)

@@ -174,6 +174,11 @@ def test_mistakes_are_named(options, words):
         tune(**options)
 
 
+def test_only_a_tuning_can_be_drawn_as_one():
+    with pytest.raises(ValueError, match="tuned must be the result of tune, got Settings"):
+        jt.plots.tuning(jt.Settings.of({}))
+
+
 def test_settings_survive_their_file(tmp_path):
     tuned = tune()
     tuned.save(tmp_path / "tuned.json")
