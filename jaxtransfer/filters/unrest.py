@@ -7,9 +7,9 @@ import numpy as np
 from jax import Array
 
 # A squared difference counts from this many times its modelled size, and levels off at the second number.
-_CALM, _WILDEST = 3.0, 40.0
-# Without signs of their own, sensors share the blame evenly. This is the weight of that assumption.
-_EVEN = 0.1
+_CALM, _WILDEST = 4.0, 40.0
+# Without signs of their own, sensors share the blame by the usual size of their errors. This is the weight of that.
+_UNSIGNED = 0.1
 
 
 class Unrest(NamedTuple):
@@ -34,6 +34,8 @@ class Unrest(NamedTuple):
         apart, own = (contrast @ surprise) ** 2 / usual, change * (contrast @ change) / usual / 2
         apart, own = (x / (1 + jnp.abs(x) / _WILDEST) for x in (apart, own))
         new = Unrest(*(old + present * rate * (x - old) for old, x in zip(self, (apart, own), strict=True)))
-        blame = jnp.maximum(new.own, 0) + _EVEN * (new.apart + 1)
+        errors = rows * (np.arange(rows.shape[1]) > 0)
+        size = jnp.sqrt(((errors @ cov) * errors).sum(1) + noise)
+        blame = size * (jnp.maximum(new.own, 0) + _UNSIGNED * (new.apart + 1))
         share = blame / (blame + (peers * blame).max(1))
         return new, paired * share * jnp.maximum(new.apart - _CALM, 0) * usual, usual

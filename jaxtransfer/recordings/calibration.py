@@ -18,8 +18,10 @@ from .timeline import SCORED, TUNED, Timeline, excerpt
 _ALONE = 0.25
 # Against the prior, an independent error counts this much: later errors are never quite like those of a calibration.
 _WORTH = 0.5
+# Regression has fewer numbers to get wrong, so it is expected to deserve over half of the estimate.
+_EXPECTED_SHARE = 0.6
 # If all sensors together have this many times the error of one, the others get a reserve of this many spreads.
-_SPOILT, _RESERVE = 1.25, 10.0
+_SPOILT, _RESERVE = 1.25, 1e3
 
 
 class Learnt(NamedTuple):
@@ -122,7 +124,7 @@ def _tuned(numbers: Numbers, reach: Numbers, table: Timeline, rule: RuleSettings
 
 
 def _share(filtered: np.ndarray, regressed: np.ndarray) -> float:
-    """The weight of regression that the held-out errors favour, drawn towards a half as far as it is in doubt."""
+    """The weight of regression that the held-out errors favour, drawn towards the expected one as far as it is in doubt."""
     gap = validation.trimmed(regressed - filtered, 8)
     if not gap.any():
         return 0.0
@@ -130,7 +132,7 @@ def _share(filtered: np.ndarray, regressed: np.ndarray) -> float:
     best = -(filtered @ gap) / (gap @ gap)
     pulls = (filtered + best * gap) * gap
     doubt = pulls.var() / validation.independent(pulls) / np.mean(gap**2) ** 2
-    return float(np.clip(0.5 + (best - 0.5) / (1 + doubt / 0.25**2), 0, 1))
+    return float(np.clip(_EXPECTED_SHARE + (best - _EXPECTED_SHARE) / (1 + doubt / 0.25**2), 0, 1))
 
 
 def correction(errors: np.ndarray, variances: np.ndarray) -> Correction:

@@ -49,16 +49,14 @@ def yardstick(table: Timeline, fit: np.ndarray) -> np.ndarray:
 def partner(numbers: Numbers, table: Timeline, fused: dict[str, np.ndarray], fit: np.ndarray) -> np.ndarray:
     """Regression on the readings, with the filter's own idea of any that is missing, an outlier or distrusted.
 
-    Far outside the range of the calibration, where a fitted slope is least sure, it gives way to the filter.
+    Regression shrinks towards the middle of the calibration. Far outside its range, that is undone.
     """
-    mean, centre = fused["mean"], numbers["centre"]
-    level = mean[:, :1] - centre - numbers["delay"] * mean[:, 1:2]
-    expected = centre + numbers["offset"] + numbers["gain"] * level + mean[:, 2:]
-    regressed = (
-        fit[0]
-        + (expected + fused["weight"] * np.nan_to_num(table.readings - expected) * fused.get("trust", 1)) @ fit[1:]
-    )
-    return mean[:, 0] + (regressed - mean[:, 0]) / (1 + ((mean[:, 0] - centre) / (1.5 * numbers["spread"])) ** 4)
+    mean, centre, gain = fused["mean"], numbers["centre"], numbers["gain"]
+    away = mean[:, 0] - centre
+    expected = centre + numbers["offset"] + gain * (away[:, None] - numbers["delay"] * mean[:, 1:2]) + mean[:, 2:]
+    believed = expected + fused["weight"] * fused.get("trust", 1) * np.nan_to_num(table.readings - expected)
+    outside = 1 - 1 / (1 + (away / (1.5 * numbers["spread"])) ** 4)
+    return fit[0] + believed @ fit[1:] + outside * (1 - gain @ fit[1:]) * away
 
 
 def _latest(readings: np.ndarray) -> np.ndarray:

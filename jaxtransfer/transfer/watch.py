@@ -25,6 +25,8 @@ _SUDDEN, _LASTING = 2.0, 4
 _MOST_EVIDENCE = 3.0
 # A leap is put down to one sensor of a pair on this many nats.
 _GUILTY = 2.5
+# A sensor whose changes are this many nats less likely than another's, on average, is not preferred to it.
+_AGITATED = 0.6
 
 Pairs = Float[Array, "k k"]
 
@@ -52,6 +54,8 @@ class _Record(NamedTuple):
     """The square of a leap that seems to be its own, from the first comparison that shows it."""
     restless: Pairs
     """The log evidence that it is the noisier one."""
+    agitated: Pairs
+    """How much more unusual its own changes have lately been than the other's, in nats for each."""
     shifted: Pairs
     alarm: Pairs
 
@@ -61,6 +65,7 @@ class _Watching(NamedTuple):
     values: Array
     repeats: Array
     stuck: Array
+    overruled: Array
     news: Array
     waited: Pairs
     record: _Record
@@ -121,9 +126,7 @@ class SensorWatch(Node):
         if not isinstance(self.normal, Normal):
             raise ValueError(f"normal must come from SensorWatch.learn, got {type(self.normal).__name__}")
         for name in ("fault_rate", "recovery_rate"):
-            rate = checks.number(getattr(self, name), name, positive=True)
-            if not checks.traced(rate) and rate >= 1:
-                raise ValueError(f"{name} must be a probability below 1, got {rate}")
+            checks.rate(getattr(self, name), name)
         reserve, shape = checks.floats(self.reserve, "reserve"), np.shape(self.normal.repeats)
         if reserve.shape not in ((), shape) or not (checks.traced(reserve) or (reserve >= 0).all()):
             raise ValueError(f"reserve must be a number of at least 0, or one for each sensor, got {self.reserve}")
@@ -149,8 +152,8 @@ class SensorWatch(Node):
     def start(self, like: Float[Array, " k"]) -> _Watching:
         each = jnp.zeros_like(like)
         pairs = jnp.outer(each, each)
-        record = _Record(pairs, pairs, jnp.stack([pairs] * len(HORIZONS)), *[pairs] * 12)
-        return _Watching(each, each, each, each > 0, pairs > 0, pairs, record, pairs)
+        record = _Record(pairs, pairs, jnp.stack([pairs] * len(HORIZONS)), *[pairs] * 13)
+        return _Watching(each, each, each, each > 0, each > 0, pairs > 0, pairs, record, pairs)
 
     def advance(
         self, state: _Watching, readings: Array, values: Array, present: Bool[Array, " k"]
@@ -183,8 +186,11 @@ class SensorWatch(Node):
         sound = fault == 0
         undecided = alarm & sound & sound[:, None]
         squares = record.recent**2 + jnp.maximum(record.rough - 1, 0) * self.normal.roughness**2 / 2
+        # The first sensor is preferred only while it keeps calm, though an outlier or two do not end that.
+        composed = jnp.where(state.overruled, record.rough[0] < 1.3 * _ROUGH_LIMIT, steady[0])
+        overruled = self.prefer_first & undecided[0] & composed & (record.agitated[0] < _AGITATED)
         # A noisy sensor still tells something, with the noise that it now shows.
-        trusted = (sound | (fault == NOISY)) & ~(self.prefer_first & (undecided & steady)[0])
+        trusted = (sound | (fault == NOISY)) & ~overruled
         peers = trusted & (record.interval > 0)
         bias, error = ((peers * x).sum(1) / jnp.maximum(peers.sum(1), 1) for x in (record.recent, squares))
         waited = jnp.where(due, 0, waited)
@@ -197,7 +203,7 @@ class SensorWatch(Node):
         ) * self.reserve**2
         charge = ((checked & leading) * record.charge).max(1)
         verdict = Verdict(trusted.astype(values.dtype), fault, bias, error, (undecided * squares).max(), noise, charge)
-        return _Watching(readings, values, repeats, stuck, news & ~due, waited, record, blame), verdict
+        return _Watching(readings, values, repeats, stuck, overruled, news & ~due, waited, record, blame), verdict
 
     def _compare(self, old: _Record, values: Array, waited: Pairs) -> tuple[_Record, Pairs]:
         """The record after one more comparison of every pair, and the mean differences over their limits."""
@@ -256,6 +262,7 @@ class SensorWatch(Node):
             owed=owed,
             charge=jnp.maximum(suspect * tried**2, explained * old.charge),
             restless=(1 - 1 / 32) * old.restless + jnp.clip(guilt, -1.5, 1.5),
+            agitated=old.agitated + (jnp.clip(surprise - surprise.T, -3, 3) - old.agitated) / _ROUGH_HORIZON,
             shifted=old.shifted + (explained - old.shifted) / 2.5,
             alarm=alarm,
         ), strain
