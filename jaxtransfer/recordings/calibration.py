@@ -6,7 +6,7 @@ import numpy as np
 
 from jaxtransfer.transfer.watch import SensorWatch
 
-from . import fusion, guesses, regression, validation
+from . import fusion, guesses, regression, sparse, validation
 from .fusion import FIELDS, Numbers
 from .guesses import Given
 from .jobs import HeldOut
@@ -20,6 +20,8 @@ _ALONE = 0.25
 _WORTH = 0.5
 # Regression has fewer numbers to get wrong, so it is expected to deserve over half of the estimate.
 _EXPECTED_SHARE = 0.6
+# It takes the readings literally if that leaves under this share of its error.
+_CLEARLY = 0.97
 # If all sensors together have this many times the error of one, the others get a reserve of this many spreads.
 _SPOILT, _RESERVE = 1.25, 1e3
 
@@ -34,6 +36,43 @@ class Learnt(NamedTuple):
     partner: Partner | None = None
     held_out: HeldOut | None = None
     watch: SensorWatch | None = None
+
+
+class _Fitted(NamedTuple):
+    numbers: Numbers
+    watch: SensorWatch | None
+    coefficients: np.ndarray
+
+    def watching(self, reserved: np.ndarray | None) -> SensorWatch | None:
+        """The watch, with the `reserved` sensors kept for a time of need."""
+        if self.watch is None or reserved is None or reserved.all():
+            return self.watch
+        reserve = reserved * float(self.numbers["spread"]) * _RESERVE
+        return self.watch.replace(reserve=reserve, prefer_first=self.watch.prefer_first and not reserved[0])
+
+    def scores(self, table: Timeline, rule: RuleSettings, reserved: np.ndarray | None) -> np.ndarray:
+        """The arrays of `_Scores`, at every row."""
+        fused = fusion.fuse(self.numbers, table, rule, FIELDS, self.watching(reserved))
+        both = [regression.partner(self.numbers, table, fused, self.coefficients, literal=x) for x in (False, True)]
+        return np.array([*([fused["level"], *both] - table.reference), fused["variance"]])
+
+
+class _Scores(NamedTuple):
+    """At each reference value, held out: the errors of the filter and of its partner, and the filter's variance."""
+
+    filtered: np.ndarray
+    regressed: np.ndarray
+    literal: np.ndarray
+    variance: np.ndarray
+    fitted: float
+    """The filter's RMSE under the final numbers, which can show a false verdict that the others escaped."""
+
+    def partner(self, literal: bool) -> np.ndarray:
+        return self.literal if literal else self.regressed
+
+    @property
+    def worst(self) -> float:
+        return max(_rms(self.filtered), self.fitted)
 
 
 def calibrate(whole: Timeline, given: Given, rule: RuleSettings) -> Learnt | None:
@@ -65,51 +104,51 @@ def _cross_fitted(
     table: Timeline, found: list[Response], given: Given, rule: RuleSettings
 ) -> tuple[Learnt, HeldOut, np.ndarray]:
     """Tune without each block in turn, and keep the mean move. Also gives the held-out RMSE of each sensor alone."""
-    start, reach = guesses.against_reference(table, found, given)
+    centre = float(np.nanmedian(table.reference))
+    found = sparse.with_slow_errors(table, found, centre)
+    start, reach = guesses.against_reference(table, found, given, centre)
     checked = np.flatnonzero(~np.isnan(table.reference))
-    fold, truth, fits = validation.folds(len(checked)), table.reference[checked], []
+    fold, truth = validation.folds(len(checked)), table.reference[checked]
+
+    def settled(numbers: Numbers, shifts: np.ndarray, seen: Timeline) -> _Fitted:
+        numbers = sparse.reconciled(fusion.shifted(numbers, reach, shifts), table, found)
+        watch = fusion.learn_watch(numbers, table, rule, checked[0], prefer_first=not found[0].wanders)
+        return _Fitted(numbers, watch, regression.coefficients(seen))
+
+    fits, moves = [], []
     for k in range(validation.FOLDS):
         seen = table._replace(reference=table.reference.copy())
         seen.reference[checked[fold == k]] = np.nan
         # A block may hold all that is known of a sensor.
-        again = [new or old for new, old in zip(guesses.lines(seen, given, start["centre"]), found, strict=True)]
-        first = guesses.against_reference(seen, again, given, start["centre"])[0]
-        shifts = _tuned(first, reach, seen.take(excerpt(~np.isnan(seen.reference), TUNED)), rule)
-        fits.append((fusion.shifted(first, reach, shifts), regression.coefficients(seen), shifts))
-    numbers = fusion.shifted(start, reach, np.mean([shifts for *_, shifts in fits], axis=0))
-    watch = fusion.learn_watch(numbers, table, rule, checked[0], prefer_first=not found[0].wanders)
+        again = [new or old for new, old in zip(guesses.lines(seen, given, centre), found, strict=True)]
+        first = guesses.against_reference(seen, sparse.with_slow_errors(seen, again, centre), given, centre)[0]
+        moves.append(_tuned(first, reach, seen.take(excerpt(~np.isnan(seen.reference), TUNED)), rule))
+        fits.append(settled(first, moves[-1], seen))
+    final = settled(start, np.mean(moves, axis=0), table)
 
-    if watch and not any(line.wanders for line in found):
-        # A sparse reference can miss a slow error, which still shows in the difference of two sensors.
-        limits = np.asarray(watch.normal.limits)[:, 0]
-        watch = watch.replace(prefer_first=bool((limits[-1] <= limits[0] / 2).all()))
+    def scored(part: Timeline, reserved: np.ndarray | None = None) -> _Scores:
+        every = np.array([fit.scores(part, rule, reserved)[:, checked] for fit in (*fits, final)])
+        filtered, regressed, literal, variance = every[fold, :, np.arange(len(checked))].T
+        return _Scores(filtered, regressed, literal, variance, _rms(every[-1, 0]))
 
-    def held_out(part: Timeline) -> np.ndarray:
-        """The filter's errors, its partner's, and its variance."""
-        scores = []
-        for tuned, fit, _ in fits:
-            fused = fusion.fuse(tuned, part, rule, FIELDS, watch)
-            both = [fused["level"], regression.partner(tuned, part, fused, fit)] - part.reference
-            scores.append([*both, fused["variance"]])
-        return np.array(scores)[fold, :, checked].T
-
-    joint = held_out(table)
-    alone = [held_out(table.only(j)) for j in range(len(found))] if len(found) > 1 else [joint]
-    together, *apart = np.sqrt([np.mean(scores[0] ** 2) for scores in (joint, *alone)])
-    if watch and rule.scale_of == "source" and together > _SPOILT * min(apart):
+    weighed = len(found) > 1 and rule.scale_of == "source"
+    reserved = sparse.redundant(final.numbers, table, found) & weighed
+    joint = scored(table, reserved)
+    alone = [scored(table.only(j)) for j in range(len(found))] if len(found) > 1 else [joint]
+    apart = np.array([scores.worst for scores in alone])
+    if weighed and not reserved.any() and joint.worst > _SPOILT * apart.min():
         # The model misses something, such as a long lag behind steps. The best sensor then leads, whichever it is.
-        best, unreserved = int(np.argmin(apart)), watch
-        reserve = np.where(np.arange(len(found)) == best, 0, float(numbers["spread"]) * _RESERVE)
-        watch = watch.replace(reserve=reserve, prefer_first=watch.prefer_first and best == 0)
-        led = held_out(table)
-        watch, joint = (watch, led) if _SPOILT * np.sqrt(np.mean(led[0] ** 2)) < together else (unreserved, joint)
+        others = np.arange(len(found)) != apart.argmin()
+        if _SPOILT * (led := scored(table, others)).worst < joint.worst:
+            reserved, joint = others, led
+    literal = not reserved.any() and _rms(joint.literal) < _CLEARLY * _rms(joint.regressed)
     # A tuned rule sets the weights of the sources, which regression would overrule.
-    share = _share(*joint[:2]) if rule.scale_of == "source" else 0.0
-    transfer, *single = (np.array([1 - share, share]) @ scores[:2] for scores in (joint, *alone))
-    plain = np.array([regression.yardstick(table, fit) for _, fit, _ in fits])[fold, checked] - truth
-    partner = Partner(coefficients=regression.coefficients(table).tolist(), share=share)
-    corrections = correction(single[0], alone[0][2]), correction(transfer, joint[2])
-    learnt = Learnt(numbers, [], *corrections, partner, watch=watch)
+    share = _share(joint.filtered, joint.partner(literal)) if rule.scale_of == "source" else 0.0
+    transfer, *single = ((1 - share) * x.filtered + share * x.partner(literal) for x in (joint, *alone))
+    plain = np.array([regression.yardstick(table, fit.coefficients) for fit in fits])[fold, checked] - truth
+    partner = Partner(coefficients=final.coefficients.tolist(), share=share, literal=literal)
+    corrections = correction(single[0], alone[0].variance), correction(transfer, joint.variance)
+    learnt = Learnt(final.numbers, [], *corrections, partner, watch=final.watching(reserved))
     return learnt, HeldOut(checked, single[0], transfer, plain), np.sqrt(np.mean(np.square(single), axis=1))
 
 
@@ -123,8 +162,12 @@ def _tuned(numbers: Numbers, reach: Numbers, table: Timeline, rule: RuleSettings
     return fusion.best_shifts(numbers, reach, tables, rule, weights=weights, units=units)
 
 
+def _rms(errors: np.ndarray) -> float:
+    return float(np.sqrt(np.mean(errors**2)))
+
+
 def _share(filtered: np.ndarray, regressed: np.ndarray) -> float:
-    """The weight of regression that the held-out errors favour, drawn towards the expected one as far as it is in doubt."""
+    """Regression's weight that the held-out errors favour, drawn towards the expected one as far as it is in doubt."""
     gap = validation.trimmed(regressed - filtered, 8)
     if not gap.any():
         return 0.0

@@ -70,7 +70,7 @@ def _blended(table: Timeline, settings: Calibrated, *keep: str) -> tuple[np.ndar
     fused = fusion.fuse(numbers, table, settings.rule, (*fusion.FIELDS, *keep), conversion.watch_of(settings))
     if fit is None or not fit.share:
         return fused["level"], fused
-    partner = regression.partner(numbers, table, fused, np.array(fit.coefficients))
+    partner = regression.partner(numbers, table, fused, np.array(fit.coefficients), literal=fit.literal)
     return fused["level"] + fit.share * (partner - fused["level"]), fused
 
 

@@ -34,11 +34,11 @@ def lines(table: Timeline, given: Given, centre: float | None = None) -> list[Re
 
 
 def against_reference(
-    table: Timeline, found: Sequence[Response], given: Given, centre: float | None = None
+    table: Timeline, found: Sequence[Response], given: Given, centre: float
 ) -> tuple[Numbers, Numbers]:
     """The numbers, and the reach of each: the standard deviation of its prior."""
-    truth, centre = Series(table.seconds, table.reference), np.nanmedian(table.reference) if centre is None else centre
-    errors = np.array([np.hypot(line.noise_sd, line.slow_sd) / abs(line.gain) for line in found])
+    truth = Series(table.seconds, table.reference)
+    errors = np.array([line.error for line in found])
     # A sparse reference shows little of the motion, and then the best sensor stands in.
     paces = np.array([table.series(j).step for j in range(len(found))])
     best = int(np.argmin(errors * np.sqrt(paces)))

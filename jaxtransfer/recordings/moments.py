@@ -7,10 +7,13 @@ from scipy.optimize import nnls
 from scipy.signal import fftconvolve
 from scipy.special import expit
 
-from .regression import huber
+from .regression import huber, location
 from .series import Series
 from .settings import Motion
 from .validation import LEAST_REFERENCES, correlation, independent, size
+
+# The delays that are tried, in steps.
+LAGS = (1, 2, 3, 4, 6, 8, 11, 16, 23, 32)
 
 
 class Movement(NamedTuple):
@@ -34,6 +37,11 @@ class Response(NamedTuple):
     """Whether its slow error stands clear of chance."""
     tilted: float = 0.0
     """How likely it is that the gain is not exactly 1."""
+
+    @property
+    def error(self) -> float:
+        """The size of both errors together, in the unit of the truth."""
+        return float(np.hypot(self.noise_sd, self.slow_sd) / abs(self.gain))
 
 
 def typical_change(series: Series) -> float:
@@ -126,17 +134,23 @@ def line(sensor: Series, truth: Series, centre: float, *, lagging: bool, noise: 
     unbiased = abs(datum - centre) < 3 * size(errors) / np.sqrt(independent(errors))
     tilted = _chance_of_gain(gain, doubt, 0.1 if unbiased else 3.0) if related else 0.0
     gain = 1 + tilted * (gain - 1)
-    datum = huber(np.zeros((len(y), 0)), z - gain * y)[0]
+    datum = location(z - gain * y)
     errors = z - datum - gain * y
 
     delay, narrowed = _delay(sensor, truth, gain, size(errors)) if lagging else (0.0, 1.0)
-    total, spacing = max(size(errors), least), float(np.median(np.diff(truth.seconds[rows]))) or sensor.step
+    spacing = float(np.median(np.diff(truth.seconds[rows]))) or sensor.step
+    noise, slow, decay, wanders = error_parts(errors, spacing, least)
+    return Response(datum - centre, gain, delay, noise, slow * narrowed**0.5, decay, bool(related), wanders, tilted)
+
+
+def error_parts(errors: np.ndarray, spacing: float, least: float = 0.0) -> tuple[float, float, float, bool]:
+    """The sizes of the white and the slow part, the rate at which that fades, and whether it stands clear of chance."""
     first, fourth = np.clip([correlation(errors, 1), correlation(errors, 4)], 0.02, 0.999)
     kept = np.clip((fourth / first) ** (1 / 3), 0.1, 0.998)
-    wanders = first > 3 / np.sqrt(len(errors))
+    wanders = bool(first > 3 / np.sqrt(len(errors)))
     share, decay = np.clip(first / kept, 0.05, 0.98) if wanders else 0.02, -np.log(kept if wanders else 0.9) / spacing
-    noise, slow = total * np.sqrt([1 - share, share * narrowed])
-    return Response(datum - centre, gain, delay, noise, slow, decay, bool(related), bool(wanders), tilted)
+    noise, slow = max(size(errors), least) * np.sqrt([1 - share, share])
+    return noise, slow, decay, wanders
 
 
 def _chance_of_gain(gain: float, doubt: float, odds: float) -> float:
@@ -148,7 +162,7 @@ def _chance_of_gain(gain: float, doubt: float, odds: float) -> float:
 def _delay(sensor: Series, truth: Series, gain: float, error: float) -> tuple[float, float]:
     """The shift in time that clearly narrows the errors, and the factor by which it does."""
     best, step = (0.0, 1.0), min(sensor.step, truth.step)
-    for lag in (1, -1, 2, -2, 3, 4, -4, 6, 8, -8, 11, 16, 23, 32):
+    for lag in sorted((*LAGS, -1, -2, -4, -8), key=abs):
         errors = pairs(sensor, truth, lag * step) - gain * truth.values
         errors = errors[~np.isnan(errors)]
         if len(errors) >= 2 * LEAST_REFERENCES and error:

@@ -26,6 +26,11 @@ def huber(columns: np.ndarray, values: np.ndarray) -> np.ndarray:
     return np.r_[middle + fit[0] - fit[1:] / scale @ centre, fit[1:] / scale]
 
 
+def location(values: np.ndarray) -> float:
+    """The constant alone."""
+    return float(huber(np.zeros((len(values), 0)), values)[0])
+
+
 def coefficients(table: Timeline) -> np.ndarray:
     """Of the reference on the sensors, at rows where all have a reading. If those are few, on their latest ones."""
     known = ~np.isnan(table.reference)
@@ -46,17 +51,19 @@ def yardstick(table: Timeline, fit: np.ndarray) -> np.ndarray:
     return whole + since @ (fit[1:] / np.where(lines[:, 1] != 0, lines[:, 1], np.inf))
 
 
-def partner(numbers: Numbers, table: Timeline, fused: dict[str, np.ndarray], fit: np.ndarray) -> np.ndarray:
+def partner(
+    numbers: Numbers, table: Timeline, fused: dict[str, np.ndarray], fit: np.ndarray, *, literal: bool = False
+) -> np.ndarray:
     """Regression on the readings, with the filter's own idea of any that is missing, an outlier or distrusted.
 
-    Regression shrinks towards the middle of the calibration. Far outside its range, that is undone.
+    Sensors that merely disagree give way to that idea too, unless it is `literal`.
     """
-    mean, centre, gain = fused["mean"], numbers["centre"], numbers["gain"]
-    away = mean[:, 0] - centre
-    expected = centre + numbers["offset"] + gain * (away[:, None] - numbers["delay"] * mean[:, 1:2]) + mean[:, 2:]
-    believed = expected + fused["weight"] * fused.get("trust", 1) * np.nan_to_num(table.readings - expected)
-    outside = 1 - 1 / (1 + (away / (1.5 * numbers["spread"])) ** 4)
-    return fit[0] + believed @ fit[1:] + outside * (1 - gain @ fit[1:]) * away
+    mean, centre, weight = fused["mean"], numbers["centre"], fused["weight"]
+    level = mean[:, :1] - centre - numbers["delay"] * mean[:, 1:2]
+    expected = centre + numbers["offset"] + numbers["gain"] * level + mean[:, 2:]
+    if literal:
+        weight = np.where(fused.get("fault", 0) > 0, weight, weight > 0)
+    return fit[0] + (expected + weight * fused.get("trust", 1) * np.nan_to_num(table.readings - expected)) @ fit[1:]
 
 
 def _latest(readings: np.ndarray) -> np.ndarray:

@@ -97,6 +97,8 @@ class Partner(_Fixed, frozen=True, kw_only=True):
 
     coefficients: list[Finite]
     share: Share
+    literal: bool = False
+    """Whether it takes readings in full while the sensors disagree."""
 
 
 class Norms(_Fixed, frozen=True, kw_only=True):
