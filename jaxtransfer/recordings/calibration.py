@@ -18,11 +18,12 @@ from .timeline import SCORED, TUNED, Timeline, excerpt
 _ALONE = 0.25
 # Against the prior, an independent error counts this much: later errors are never quite like those of a calibration.
 _WORTH = 0.5
-# Regression has fewer numbers to get wrong, so it is expected to deserve over half of the estimate.
-_EXPECTED_SHARE = 0.6
+# Regression has fewer numbers to get wrong, so it is expected to deserve most of the estimate.
+_EXPECTED_SHARE = 0.75
 # It takes the readings literally if that leaves under this share of its error.
 _CLEARLY = 0.97
-# If all sensors together have this many times the error of one, the others get a reserve of this many spreads.
+# If all sensors together have this many times the error of one, and chance cannot explain it, the others get a reserve
+# of this many spreads.
 _SPOILT, _RESERVE = 1.25, 1e3
 
 
@@ -136,10 +137,11 @@ def _cross_fitted(
     joint = scored(table, reserved)
     alone = [scored(table.only(j)) for j in range(len(found))] if len(found) > 1 else [joint]
     apart = np.array([scores.worst for scores in alone])
-    if weighed and not reserved.any() and joint.worst > _SPOILT * apart.min():
+    spoilt = max(_SPOILT, 1 + 3 / validation.independent(joint.filtered) ** 0.5)
+    if weighed and not reserved.any() and joint.worst > spoilt * apart.min():
         # The model misses something, such as a long lag behind steps. The best sensor then leads, whichever it is.
         others = np.arange(len(found)) != apart.argmin()
-        if _SPOILT * (led := scored(table, others)).worst < joint.worst:
+        if spoilt * (led := scored(table, others)).worst < joint.worst:
             reserved, joint = others, led
     literal = not reserved.any() and _rms(joint.literal) < _CLEARLY * _rms(joint.regressed)
     # A tuned rule sets the weights of the sources, which regression would overrule.

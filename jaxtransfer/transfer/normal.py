@@ -42,8 +42,11 @@ def learn(readings: np.ndarray, values: np.ndarray) -> Normal:
         sizes = [_size(lfilter([1 / h], [1, 1 / h - 1], _trimmed(difference))) for h in HORIZONS]
         # A fitted offset hides part of a long mean, which cannot really beat that of independent errors.
         sizes = np.maximum(sizes, max(_size(difference), least) / np.sqrt(2 * np.array(HORIZONS) - 1))
-        limits[:, a, b] = limits[:, b, a] = _DEVIATIONS * sizes * np.sqrt(1 + 2 * np.array(HORIZONS) / len(first))
         roughness[a, b] = roughness[b, a] = max(_change(difference), least)
+        # From 0 for white noise to 1 for a slow difference, which goes further later on than it has so far.
+        slowness = max(1 - roughness[a, b] ** 2 / (2 * max(_size(difference), least) ** 2 or 1), 0)
+        deviations = (_DEVIATIONS + slowness) * np.sqrt(1 + 2 * np.array(HORIZONS) / len(first))
+        limits[:, a, b] = limits[:, b, a] = deviations * sizes
         motion[a, b], motion[b, a] = np.maximum(moves, max(moves) / 10)
     apart = np.abs(latest[:, :, None] - latest[:, None]) > 2 * np.where(limits[0] > 0, limits[0], np.inf)
     repeats = [_repeats(readings[rows, j], apart[rows, j].any(axis=1)) for j, rows in enumerate(seen.T)]
