@@ -3,10 +3,11 @@
 from typing import NamedTuple
 
 import numpy as np
+from msgspec.structs import replace
 
 from jaxtransfer.transfer.watch import SensorWatch
 
-from . import fusion, guesses, regression, sparse, validation
+from . import fusion, guesses, partner, regression, sparse, validation
 from .fusion import FIELDS, Numbers
 from .guesses import Given
 from .jobs import HeldOut
@@ -42,7 +43,7 @@ class Learnt(NamedTuple):
 class _Fitted(NamedTuple):
     numbers: Numbers
     watch: SensorWatch | None
-    coefficients: np.ndarray
+    partner: Partner
 
     def watching(self, reserved: np.ndarray | None) -> SensorWatch | None:
         """The watch, with the `reserved` sensors kept for a time of need."""
@@ -54,7 +55,7 @@ class _Fitted(NamedTuple):
     def scores(self, table: Timeline, rule: RuleSettings, reserved: np.ndarray | None) -> np.ndarray:
         """The arrays of `_Scores`, at every row."""
         fused = fusion.fuse(self.numbers, table, rule, FIELDS, self.watching(reserved))
-        both = [regression.partner(self.numbers, table, fused, self.coefficients, literal=x) for x in (False, True)]
+        both = [partner.estimate(replace(self.partner, literal=x), self.numbers, table, fused) for x in (False, True)]
         return np.array([*([fused["level"], *both] - table.reference), fused["variance"]])
 
 
@@ -113,8 +114,9 @@ def _cross_fitted(
 
     def settled(numbers: Numbers, shifts: np.ndarray, seen: Timeline) -> _Fitted:
         numbers = sparse.reconciled(fusion.shifted(numbers, reach, shifts), table, found)
-        watch = fusion.learn_watch(numbers, table, rule, checked[0], prefer_first=not found[0].wanders)
-        return _Fitted(numbers, watch, regression.coefficients(seen))
+        fused = fusion.fuse(numbers, table, rule, FIELDS)
+        watch = fusion.learn_watch(table, fused, checked[0], prefer_first=not found[0].wanders)
+        return _Fitted(numbers, watch, partner.fit(numbers, seen, fused))
 
     fits, moves = [], []
     for k in range(validation.FOLDS):
@@ -147,10 +149,18 @@ def _cross_fitted(
     # A tuned rule sets the weights of the sources, which regression would overrule.
     share = _share(joint.filtered, joint.partner(literal)) if rule.scale_of == "source" else 0.0
     transfer, *single = ((1 - share) * x.filtered + share * x.partner(literal) for x in (joint, *alone))
-    plain = np.array([regression.yardstick(table, fit.coefficients) for fit in fits])[fold, checked] - truth
-    partner = Partner(coefficients=final.coefficients.tolist(), share=share, literal=literal)
+    plain = (
+        np.array([regression.yardstick(table, np.array(fit.partner.coefficients)) for fit in fits])[fold, checked]
+        - truth
+    )
     corrections = correction(single[0], alone[0].variance), correction(transfer, joint.variance)
-    learnt = Learnt(final.numbers, [], *corrections, partner, watch=final.watching(reserved))
+    learnt = Learnt(
+        final.numbers,
+        [],
+        *corrections,
+        replace(final.partner, share=share, literal=literal),
+        watch=final.watching(reserved),
+    )
     return learnt, HeldOut(checked, single[0], transfer, plain), np.sqrt(np.mean(np.square(single), axis=1))
 
 

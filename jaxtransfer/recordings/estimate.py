@@ -6,7 +6,7 @@ import numpy as np
 
 from jaxtransfer.transfer.watch import NOISY
 
-from . import conversion, failures, fusion, regression
+from . import conversion, failures, fusion, partner, regression
 from .jobs import Column, ColumnJob, ColumnSource, check_finite
 from .series import Series, cleaned
 from .settings import Calibrated, Correction
@@ -70,8 +70,7 @@ def _blended(table: Timeline, settings: Calibrated, *keep: str) -> tuple[np.ndar
     fused = fusion.fuse(numbers, table, settings.rule, (*fusion.FIELDS, *keep), conversion.watch_of(settings))
     if fit is None or not fit.share:
         return fused["level"], fused
-    partner = regression.partner(numbers, table, fused, np.array(fit.coefficients), literal=fit.literal)
-    return fused["level"] + fit.share * (partner - fused["level"]), fused
+    return fused["level"] + fit.share * (partner.estimate(fit, numbers, table, fused) - fused["level"]), fused
 
 
 def _corrected(variance: np.ndarray, correction: Correction) -> np.ndarray:

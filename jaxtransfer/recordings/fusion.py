@@ -157,12 +157,12 @@ def fuse(
 
 
 def learn_watch(
-    numbers: Numbers, table: Timeline, rule: RuleSettings, first: int, *, prefer_first: bool
+    table: Timeline, fused: Mapping[str, np.ndarray], first: int, *, prefer_first: bool
 ) -> SensorWatch | None:
     """One that takes the table for normal, from its row `first` on."""
     if table.readings.shape[1] < 2:
         return None
-    aligned = np.nan_to_num(fuse(numbers, table, rule, FIELDS)["aligned"])
+    aligned = np.nan_to_num(fused["aligned"])
     return SensorWatch.learn(table.readings[first:], aligned[first:]).replace(prefer_first=prefer_first)
 
 

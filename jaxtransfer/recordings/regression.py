@@ -3,7 +3,6 @@
 import numpy as np
 import pandas as pd
 
-from .fusion import Numbers
 from .timeline import Timeline
 from .validation import LEAST_REFERENCES
 
@@ -11,14 +10,19 @@ from .validation import LEAST_REFERENCES
 _KNEE = 2.965
 
 
-def huber(columns: np.ndarray, values: np.ndarray) -> np.ndarray:
-    """The constant, and a coefficient for each of `columns`, (rows, k), by reweighted least squares."""
+def huber(columns: np.ndarray, values: np.ndarray, ridge: np.ndarray | float = 0.0) -> np.ndarray:
+    """The constant, and a coefficient for each of `columns`, (rows, k), by reweighted least squares.
+
+    A column's coefficient is held at 0 as if by `ridge` further rows.
+    """
     centre, middle = np.median(columns, axis=0), np.median(values)
     scale = np.abs(columns - centre).mean(axis=0)
     scale = np.where(scale > 0, scale, 1)
     design, root = np.column_stack([np.ones(len(values)), (columns - centre) / scale]), np.ones(len(values))
+    prior = np.diag(np.r_[0, np.broadcast_to(np.sqrt(ridge), len(scale))])
     for _ in range(10):
-        fit = np.linalg.lstsq(design * root[:, None], (values - middle) * root, rcond=1e-8)[0]
+        wanted = np.r_[(values - middle) * root, np.zeros(len(prior))]
+        fit = np.linalg.lstsq(np.vstack([design * root[:, None], prior]), wanted, rcond=1e-8)[0]
         miss = np.abs(values - middle - design @ fit)
         if not (knee := _KNEE * np.median(miss)):
             break
@@ -31,11 +35,16 @@ def location(values: np.ndarray) -> float:
     return float(huber(np.zeros((len(values), 0)), values)[0])
 
 
-def coefficients(table: Timeline) -> np.ndarray:
-    """Of the reference on the sensors, at rows where all have a reading. If those are few, on their latest ones."""
+def fitted_rows(table: Timeline) -> np.ndarray:
+    """Those with a reference and a reading of every sensor. If they are few, all with a reference."""
     known = ~np.isnan(table.reference)
     whole = known & ~np.isnan(table.readings).any(axis=1)
-    rows = whole if whole.sum() >= max(LEAST_REFERENCES, min(known.sum() / 2, 50)) else known
+    return whole if whole.sum() >= max(LEAST_REFERENCES, min(known.sum() / 2, 50)) else known
+
+
+def coefficients(table: Timeline) -> np.ndarray:
+    """Of the reference on the sensors' latest readings."""
+    rows = fitted_rows(table)
     return huber(_latest(table.readings)[rows], table.reference[rows])
 
 
@@ -49,21 +58,6 @@ def yardstick(table: Timeline, fit: np.ndarray) -> np.ndarray:
     level = pd.Series((alone * seen).sum(axis=1) / np.where(seen.any(axis=1), seen.sum(axis=1), np.nan)).ffill().bfill()
     since = level.to_numpy()[:, None] - _latest(np.where(seen, level.to_numpy()[:, None], np.nan))
     return whole + since @ (fit[1:] / np.where(lines[:, 1] != 0, lines[:, 1], np.inf))
-
-
-def partner(
-    numbers: Numbers, table: Timeline, fused: dict[str, np.ndarray], fit: np.ndarray, *, literal: bool = False
-) -> np.ndarray:
-    """Regression on the readings, with the filter's own idea of any that is missing, an outlier or distrusted.
-
-    Sensors that merely disagree give way to that idea too, unless it is `literal`.
-    """
-    mean, centre, weight = fused["mean"], numbers["centre"], fused["weight"]
-    level = mean[:, :1] - centre - numbers["delay"] * mean[:, 1:2]
-    expected = centre + numbers["offset"] + numbers["gain"] * level + mean[:, 2:]
-    if literal:
-        weight = np.where(fused.get("fault", 0) > 0, weight, weight > 0)
-    return fit[0] + (expected + weight * fused.get("trust", 1) * np.nan_to_num(table.readings - expected)) @ fit[1:]
 
 
 def _latest(readings: np.ndarray) -> np.ndarray:

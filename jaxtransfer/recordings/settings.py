@@ -93,9 +93,14 @@ class Correction(_Fixed, frozen=True, kw_only=True):
 
 
 class Partner(_Fixed, frozen=True, kw_only=True):
-    """The regression of the reference on a constant and the sensors in use, and its share in the estimate."""
+    """Regressions of the reference on the sensors in use."""
 
     coefficients: list[Finite]
+    """The yardstick's: a constant, and one for each sensor."""
+    lagged: list[Finite]
+    """Those of the one that has a `share` in the estimate. It adds two recent changes of each sensor."""
+    limits: list[NonNegative]
+    """How far each of those changes counts."""
     share: Share
     literal: bool = False
     """Whether it takes readings in full while the sensors disagree."""
@@ -130,8 +135,9 @@ class Calibrated(_Fixed, frozen=True, kw_only=True):
         k = 1 + len(self.used)
         if any(source.link and not source.sensor for source in self.sources):
             raise ValueError("a source with a link needs a sensor")
-        if self.regression and len(self.regression.coefficients) != k + 1:
-            raise ValueError(f"regression needs {k + 1} coefficients")
+        for name, count in {"coefficients": k + 1, "lagged": 3 * k + 1, "limits": 2 * k}.items():
+            if self.regression and len(getattr(self.regression, name)) != count:
+                raise ValueError(f"regression needs {count} {name}" + " coefficients" * (name == "lagged"))
         n, wanted = self.normal, [(3, k, k), (k, k), (k, k), (k,)]
         if n and [np.shape(np.array(x)) for x in (n.limits, n.roughness, n.motion, n.repeats)] != wanted:
             raise ValueError(f"normal must describe {k} sensors")

@@ -72,7 +72,7 @@ def fit_together(whole: Timeline, given: Given, rule: RuleSettings) -> Learnt:
     numbers |= {name: np.r_[x, numbers[name][1:]] if np.ndim(x) else x for name, x in own.items()}
     # Two sensors with independent errors of one size each have half of their mean square difference.
     band = Correction(floor=float(np.sqrt(np.median(doubts) / 2 + unseen)))
-    watch = fusion.learn_watch(numbers, table, rule, 0, prefer_first=True)
+    watch = fusion.learn_watch(table, fusion.fuse(numbers, table, rule, fusion.FIELDS), 0, prefer_first=True)
     # A tuned rule sets the weights of the sources itself.
     if watch and rule.scale_of == "source":
         watch = reserves.with_reserves(numbers, table, replace(rule, guarded=True), watch)
