@@ -31,6 +31,8 @@ _LOG_NORM = math.lgamma(_DOF / 2) - math.lgamma((_DOF + 1) / 2) + math.log(_DOF 
 _RELAXATION, _LOG_LIMITS = 0.05, (-4.6, 20.0)
 # A surprise of its own costs a reading weight beyond this many standard deviations.
 _GATE = 3.0
+# The reported weight of a reading is halved when its noise is this many times the variance of its forecast.
+_DOUBTFUL = 6.0
 # A reading after a very long gap is given at least this share of the forecast's variance, to survive rounding.
 _PRECISION = 1e-10
 # The noise of a suspect, over the square of its leap. It is large since that error recurs in every reading.
@@ -184,7 +186,7 @@ class Consensus(Algorithm):
             usual = _by_rule(self.robust, residual, widened - usual, usual, gain)
         doubt = self.tail * jnp.maximum(own - _GATE**2, 0)
         noise = usual + jnp.maximum(widened * (doubt + _PRECISION), _SUSPECTED * charge * gain**2)
-        before = belief.mean
+        before, wild = belief.mean, 1 + (jnp.minimum(doubt, 1e12) / _DOUBTFUL) ** 2
         for j in range(len(gain)):
             value = residual[j : j + 1] + C[j] @ before
             belief = belief.condition(C[j : j + 1], value, noise[j].reshape(1, 1), used[j : j + 1])[0]
@@ -207,7 +209,7 @@ class Consensus(Algorithm):
             "log_likelihood": jnp.where(used, density, 0).sum(),
             "noise": noise,
             "outlier": doubt > 1,
-            "weight": used * (doubt <= 1) * (charge == 0) * as_modelled / (1 + self.adaptation * extra / normal),
+            "weight": used * (charge == 0) * as_modelled / (1 + self.adaptation * extra / normal) / wild,
             "process": process + added,
         }
 

@@ -25,9 +25,13 @@ def fit(numbers: Numbers, table: Timeline, fused: Mapping[str, np.ndarray]) -> P
     readings, truth = np.nan_to_num(_believed(numbers, table, fused, literal=True)), table.reference[rows]
     changes = _changes(readings)[rows]
     limits = _REACH * np.array([validation.size(column) for column in changes.T])
-    worth = validation.independent(plain[0] + readings[rows] @ plain[1:] - truth) / len(truth)
-    ridge = np.repeat([0, _RIDGE / worth], [readings.shape[1], len(limits)])
-    lagged = regression.huber(np.column_stack([readings[rows], changes.clip(-limits, limits)]), truth, ridge)
+    columns = np.column_stack([readings[rows], changes.clip(-limits, limits)])
+    held = np.repeat([0, _RIDGE], [len(plain) - 1, len(limits)])
+    lagged = regression.huber(columns, truth, held)
+    # The changes may explain about as much as plain regression leaves. The less they leave, the surer they are.
+    left, before = lagged[0] + columns @ lagged[1:] - truth, plain[0] + readings[rows] @ plain[1:] - truth
+    unexplained = min(validation.size(left) / (validation.size(before) or 1), 1) ** 2
+    lagged = regression.huber(columns, truth, held * max(unexplained * len(left) / validation.independent(left), 1))
     return Partner(coefficients=plain.tolist(), lagged=lagged.tolist(), limits=limits.tolist(), share=0.0)
 
 
@@ -46,7 +50,7 @@ def _believed(numbers: Numbers, table: Timeline, fused: Mapping[str, np.ndarray]
     level = mean[:, :1] - centre - numbers["delay"] * mean[:, 1:2]
     expected = centre + numbers["offset"] + numbers["gain"] * level + mean[:, 2:]
     if literal:
-        weight = np.where(fused.get("fault", 0) > 0, weight, weight > 0)
+        weight = np.where((fused["outlier"] > 0) | (fused.get("fault", 0) > 0), weight, weight > 0)
     return np.asarray(expected + weight * fused.get("trust", 1) * np.nan_to_num(table.readings - expected))
 
 

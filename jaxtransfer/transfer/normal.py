@@ -45,7 +45,7 @@ def learn(readings: np.ndarray, values: np.ndarray) -> Normal:
         roughness[a, b] = roughness[b, a] = max(_change(difference), least)
         # From 0 for white noise to 1 for a slow difference, which goes further later on than it has so far.
         slowness = max(1 - roughness[a, b] ** 2 / (2 * max(_size(difference), least) ** 2 or 1), 0)
-        deviations = (_DEVIATIONS + slowness / 2) * np.sqrt(1 + 2 * np.array(HORIZONS) / len(first))
+        deviations = (_DEVIATIONS + slowness) * np.sqrt(1 + 2 * np.array(HORIZONS) / len(first))
         limits[:, a, b] = limits[:, b, a] = deviations * sizes
         motion[a, b], motion[b, a] = np.maximum(moves, max(moves) / 10)
     apart = np.abs(latest[:, :, None] - latest[:, None]) > 2 * np.where(limits[0] > 0, limits[0], np.inf)
