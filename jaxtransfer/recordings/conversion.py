@@ -7,8 +7,8 @@ import numpy as np
 from jaxtransfer.transfer.normal import Normal
 from jaxtransfer.transfer.watch import SensorWatch
 
-from .calibration import Learnt
 from .fusion import Numbers
+from .held_out import Learnt
 from .settings import Calibrated, Coupling, Helper, Instrument, Motion, Norms, RuleSettings, TargetInstrument
 
 _EACH = ("noise_sd", "gain", "delay", "slow_sd", "slow_decay", "tail", "adaptation", "patience")

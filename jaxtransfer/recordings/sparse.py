@@ -63,7 +63,9 @@ def redundant(numbers: Numbers, table: Timeline, found: Sequence[Response]) -> n
         return now - min(later) > max(min(later), 4 * found[j].error ** 2, found[leader].error ** 2)
 
     sensors = range(len(found))
-    return np.array([any(follows(j, leader) for leader in sensors if leader != j) for j in sensors])
+    echoes = np.array([any(follows(j, leader) for leader in sensors if leader != j) for j in sensors])
+    # Sensors of a periodic quantity can each seem to follow the other.
+    return echoes & ~echoes.all()
 
 
 def _aligned(table: Timeline, centre: float, offsets: Sequence[float], gains: Sequence[float]) -> list[Series]:

@@ -6,9 +6,9 @@ from msgspec.structs import replace
 from jaxtransfer.transfer.watch import SensorWatch
 
 from . import fusion, guesses, moments, reserves, validation
-from .calibration import Learnt
 from .fusion import Numbers
 from .guesses import Given
+from .held_out import Learnt
 from .moments import Response
 from .settings import Correction, RuleSettings
 from .timeline import SCORED, TUNED, Timeline, excerpt

@@ -93,6 +93,20 @@ def late_error(values, frame):
     return np.sqrt(np.nanmean((np.asarray(values) - frame["truth"].to_numpy())[half:] ** 2))
 
 
+def regression(frame, sensors):
+    """Huber regression, written apart from the package's. A missing sensor is the other plus their last difference."""
+    a, b = (frame[name] for name in sensors)
+    gap = (a - b).ffill().bfill()
+    design = np.column_stack([np.ones(len(a)), a.fillna(b + gap).ffill().bfill(), b.fillna(a - gap).ffill().bfill()])
+    known = (a + b + frame["reference"]).notna().to_numpy()
+    x, y, weights = design[known], frame["reference"].to_numpy()[known], np.ones(known.sum())
+    for _ in range(20):
+        fit = np.linalg.solve(x.T * weights @ x, x.T * weights @ y)
+        misses = np.abs(y - x @ fit)
+        weights = 1 / np.maximum(misses / (2 * 1.4826 * np.median(misses)), 1)
+    return design @ fit
+
+
 FAULTS = ("stuck", "shifted", "drifting", "noisy", "silent")
 
 

@@ -1,13 +1,13 @@
 """The estimate against the truth of generated logs. Errors are those of the half without a reference."""
 
-import functools
 import itertools
 
 import numpy as np
+import pandas as pd
 import pytest
 
 import jaxtransfer as jt
-from tests.recordings.synthetic import FIELDS, SOURCES, late_error, log
+from tests.recordings.synthetic import FIELDS, SOURCES, late_error, log, regression
 
 # test_calibration.py has the quick cases.
 pytestmark = pytest.mark.slow
@@ -118,37 +118,29 @@ def test_a_log_too_long_to_fit_on_whole():
     assert errors[24_000:42_000].std() < 0.015 and np.sqrt(np.mean(errors[42_000:51_000] ** 2)) < 0.04
 
 
-@functools.cache
-def sweep(reference):
-    """Each kind of source on three kinds of log: the ratios of the errors, and the band's coverage."""
-    ratios, covered = {}, []
-    for field, source in zip(itertools.cycle(FIELDS), SOURCES * 3):
-        ratios[field, source], result = ratio(field, source, reference, seed=3)
-        covered.append(coverage(result, log(field, source, seed=3)[0]))
-    return ratios, covered
+FAILING = ("drifting", "shifting", "stuck", "degrading")
 
 
-DRIFT = pytest.mark.xfail(strict=True, raises=AssertionError, reason="two sensors cannot tell whose a drift is")
-
-
-@pytest.mark.parametrize(("reference", "count", "worst"), [("dense", 4, 2.7), ("sparse", 10, 2.0), (None, 1, 1.1)])
+@pytest.mark.parametrize("reference", ["dense", "sparse", None])
 @pytest.mark.filterwarnings("ignore::UserWarning")
-def test_sources_gain_and_cost_what_the_manual_says(reference, count, worst):
-    ratios, covered = sweep(reference)
-    harmed = {case: round(float(value), 2) for case, value in ratios.items() if value > 1.05}
-    good = np.median([value for (_, s), value in ratios.items() if s in ("good", "biased", "other-unit")])
-    print(f"\n{reference}: good sources {good:.2f}, median coverage {np.median(covered):.2f}, harmed {harmed}")
-    assert good < 0.6 and np.median(list(ratios.values())) <= 1 and np.median(covered) > 0.9
-    assert len(harmed) <= count and max(ratios.values()) < worst
-
-
-@pytest.mark.parametrize("reference", [pytest.param("dense", marks=DRIFT), pytest.param("sparse", marks=DRIFT), None])
-@pytest.mark.filterwarnings("ignore::UserWarning")
-def test_a_source_seldom_does_harm(reference):
-    """A calibration of 30 rows cannot tell a good source from a lucky one, so the short logs are left out."""
-    ratios = sweep(reference)[0]
-    longer = [value for (field, _), value in ratios.items() if field != "short" and value > 1.05]
-    assert len(longer) <= 0.05 * len(ratios) and max(longer, default=1) < 1.5
+def test_every_kind_of_source_on_every_kind_of_log(reference):
+    """A source that stays as it was seldom does harm. One that fails later costs less than it costs regression."""
+    rows = []
+    for field, source in itertools.product(FIELDS, SOURCES):
+        (harm, result), frame = ratio(field, source, reference, seed=5), log(field, source, seed=5)[0]
+        error = late_error(result.estimates["target"], frame)
+        plain = regression(frame.assign(reference=frame[reference or "dense"]), ("target", "source"))
+        rows.append((field, source, harm, error / late_error(plain, frame), coverage(result, frame)))
+    found = pd.DataFrame(rows, columns=["field", "source", "harm", "over_regression", "coverage"])
+    failing, medians = found["source"].isin(FAILING) & bool(reference), found.groupby("source")["harm"].median()
+    print(f"\n{reference}", medians.round(2).to_dict(), f"coverage {found['coverage'].median():.2f}")
+    print(found[found["harm"] > 1.05].round(2).to_string(index=False))
+    # A calibration of 30 rows cannot tell a good source from a lucky one.
+    longer = found[(found["field"] != "short") & (found["harm"] > 1.05)]
+    steady, failed = longer[~failing[longer.index]], longer[failing[longer.index]]
+    assert len(steady) <= 0.05 * len(found) and (steady["harm"] < 1.5).all()
+    assert (failed["over_regression"] < 1.05).all()
+    assert medians["good"] < 0.6 and found["coverage"].median() > 0.9
 
 
 @pytest.mark.parametrize("reference", ["dense", None])

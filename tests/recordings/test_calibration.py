@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 
 import jaxtransfer as jt
-from tests.recordings.synthetic import broken, slow
+from tests.recordings.synthetic import broken, late_error, log, slow
 
 ROWS = 1000
 K, RNG = np.arange(ROWS), np.random.default_rng(5)
@@ -155,3 +155,28 @@ def test_without_a_reference_the_band_includes_the_disagreement():
     frame = FRAME.assign(celsius=FRAME["celsius"] - 0.5, fahrenheit=(FRAME["fahrenheit"] - 32) / 1.8 - 0.3)
     assert coverage(run(frame, source=None)) < 0.3 and coverage(run(frame)) > 0.9
     assert run().estimates["celsius_sd"].median() < 0.3  # another unit is no disagreement
+
+
+@pytest.mark.parametrize(("field", "source"), [("tank", "lagging"), ("sonar", "copy")])
+@pytest.mark.parametrize("roles", [("target", "source"), ("source", "target")])
+def test_a_lag_or_a_shared_spike_that_a_sparse_reference_never_meets_does_no_harm(field, source, roles):
+    frame = log(field, source, seed=3)[0]
+    both = run(frame, target=roles[0], source=roles[1], reference="sparse", motion="level").estimates[roles[0]]
+    alone = run(frame, target="target", source=None, reference="sparse", motion="level").estimates["target"]
+    assert late_error(both, frame) < 1.2 * late_error(alone, frame)
+
+
+def test_a_sparse_reference_leaves_the_offsets_in_agreement():
+    """Twenty values place each offset within 0.04, but the 500 rows between them place the difference within 0.02."""
+    sparse = run(FRAME.assign(reference=FRAME["reference"].where(K % 25 == 0)), reference="reference")
+    half = FRAME[: ROWS // 2]
+    levels = [((half[s["name"]] - s["offset"]) / s["gain"]).mean() for s in sparse.report["columns"][0]["calibration"]]
+    assert levels[0] == pytest.approx(levels[1], abs=0.005) and not failures(sparse)
+
+
+def test_a_sensor_that_settles_slowly_is_made_up_for():
+    """A first-order lag behind a rough quantity is undone by the reading's own change, which the slope cannot do."""
+    truth = np.cumsum(np.random.default_rng(1).normal(size=ROWS))
+    frame = FRAME.assign(celsius=pd.Series(truth).ewm(alpha=0.25).mean(), reference=truth + 0 * FRAME["reference"])
+    result = run(frame, source=None, reference="reference", motion="level")
+    assert error(result, truth=truth) < 0.2 * (frame["celsius"] - truth).std()

@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 
 import jaxtransfer as jt
-from tests.recordings.synthetic import FAULTS, broken
+from tests.recordings.synthetic import FAULTS, broken, regression
 
 PAIRS = {
     "wind": ("n60", "s80"),
@@ -20,20 +20,6 @@ OTHERS = {
     "heart-rate": ("target_kyto_bpm", "source_rhythm_bpm", "ref_ecg_bpm", 7.0),
 }
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
-
-
-def regression(frame, sensors):
-    """Huber regression, written apart from the package's. A missing sensor is the other plus their last difference."""
-    a, b = (frame[name] for name in sensors)
-    gap = (a - b).ffill().bfill()
-    design = np.column_stack([np.ones(len(a)), a.fillna(b + gap).ffill().bfill(), b.fillna(a - gap).ffill().bfill()])
-    known = (a + b + frame["reference"]).notna().to_numpy()
-    x, y, weights = design[known], frame["reference"].to_numpy()[known], np.ones(known.sum())
-    for _ in range(20):
-        fit = np.linalg.solve(x.T * weights @ x, x.T * weights @ y)
-        misses = np.abs(y - x @ fit)
-        weights = 1 / np.maximum(misses / (2 * 1.4826 * np.median(misses)), 1)
-    return design @ fit
 
 
 def cases(folder):
