@@ -69,7 +69,9 @@ def _cross_fitted(
         moves.append(_tuned(first, reach, seen.take(excerpt(~np.isnan(seen.reference), TUNED)), reserved, rule))
         fits.append(settled(first, moves[-1], seen))
     final = settled(start, np.mean(moves, axis=0), table)
-    return decide(table, fits, final, rule, reserved=reserved, wandering=any(line.wanders for line in found))
+    best = min(line.error for line in found)
+    wandering = any(line.wanders for line in found if line.error < 2 * best)
+    return decide(table, fits, final, rule, reserved=reserved, wandering=wandering)
 
 
 def _tuned(numbers: Numbers, reach: Numbers, table: Timeline, reserved: np.ndarray, rule: RuleSettings) -> np.ndarray:

@@ -84,7 +84,10 @@ def decide(
     reserved: np.ndarray,
     wandering: bool,
 ) -> tuple[Learnt, HeldOut, np.ndarray]:
-    """`blocks` have each left out one fold. Also gives the held-out RMSE of each sensor alone."""
+    """`blocks` have each left out one fold, and `wandering` says that one of the better sensors has a slow error.
+
+    Also gives the held-out RMSE of each sensor alone.
+    """
     checked, count = np.flatnonzero(~np.isnan(table.reference)), table.readings.shape[1]
     fold = validation.folds(len(checked))
 

@@ -98,12 +98,13 @@ def regression(frame, sensors):
     a, b = (frame[name] for name in sensors)
     gap = (a - b).ffill().bfill()
     design = np.column_stack([np.ones(len(a)), a.fillna(b + gap).ffill().bfill(), b.fillna(a - gap).ffill().bfill()])
+    design[:, 1:] -= design[:, 1:].mean(axis=0)
     known = (a + b + frame["reference"]).notna().to_numpy()
     x, y, weights = design[known], frame["reference"].to_numpy()[known], np.ones(known.sum())
     for _ in range(20):
-        fit = np.linalg.solve(x.T * weights @ x, x.T * weights @ y)
+        fit = np.linalg.lstsq(x * weights[:, None] ** 0.5, y * weights**0.5)[0]
         misses = np.abs(y - x @ fit)
-        weights = 1 / np.maximum(misses / (2 * 1.4826 * np.median(misses)), 1)
+        weights = 1 / np.maximum(misses / (2 * 1.4826 * np.median(misses) or np.inf), 1)
     return design @ fit
 
 
