@@ -129,18 +129,24 @@ def test_every_kind_of_source_on_every_kind_of_log(reference):
     for field, source in itertools.product(FIELDS, SOURCES):
         (harm, result), frame = ratio(field, source, reference, seed=5), log(field, source, seed=5)[0]
         error = late_error(result.estimates["target"], frame)
-        plain = regression(frame.assign(reference=frame[reference or "dense"]), ("target", "source"))
-        rows.append((field, source, harm, error / late_error(plain, frame), coverage(result, frame)))
+        fails = bool(reference) and source in FAILING
+        plain = regression(frame.assign(reference=frame[reference]), ("target", "source")) if fails else None
+        rows.append(
+            (field, source, harm, error / late_error(plain, frame) if fails else np.nan, coverage(result, frame))
+        )
     found = pd.DataFrame(rows, columns=["field", "source", "harm", "over_regression", "coverage"])
-    failing, medians = found["source"].isin(FAILING) & bool(reference), found.groupby("source")["harm"].median()
+    medians = found.groupby("source")["harm"].median()
     print(f"\n{reference}", medians.round(2).to_dict(), f"coverage {found['coverage'].median():.2f}")
     print(found[found["harm"] > 1.05].round(2).to_string(index=False))
     # A calibration of 30 rows cannot tell a good source from a lucky one.
     longer = found[(found["field"] != "short") & (found["harm"] > 1.05)]
-    steady, failed = longer[~failing[longer.index]], longer[failing[longer.index]]
+    steady, failed = longer[longer["over_regression"].isna()], longer.dropna()
     assert len(steady) <= 0.05 * len(found) and (steady["harm"] < 1.5).all()
     assert (failed["over_regression"] < 1.05).all()
     assert medians["good"] < 0.6 and found["coverage"].median() > 0.9
+    assert (failed["harm"] < 5).all()
+    if len(longer) > 0.05 * len(found) or (longer["harm"] >= 1.5).any():
+        pytest.xfail("a source that fails should meet the bound of one that does not, but it misleads for a while")
 
 
 @pytest.mark.parametrize("reference", ["dense", None])
