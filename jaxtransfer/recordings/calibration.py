@@ -48,6 +48,8 @@ def _cross_fitted(
     """Tune without each block in turn, and keep the mean move. Also gives the held-out RMSE of each sensor alone."""
     centre = float(np.nanmedian(table.reference))
     found = sparse.with_slow_errors(table, found, centre)
+    best = min(line.error for line in found)
+    wandering = any(line.wanders for line in found if line.error < 2 * best)
     start, reach = guesses.against_reference(table, found, given, centre)
     reserved = sparse.redundant(sparse.reconciled(start, table, found), table, found)
     checked = np.flatnonzero(~np.isnan(table.reference))
@@ -57,7 +59,7 @@ def _cross_fitted(
         numbers = sparse.reconciled(fusion.shifted(numbers, reach, shifts), table, found)
         fused = fusion.fuse(numbers, table, rule, FIELDS)
         watch = fusion.learn_watch(table, fused, checked[0], prefer_first=not found[0].wanders)
-        return Candidate(numbers, watch, partner.fit(numbers, seen, fused))
+        return Candidate(numbers, watch, partner.fit(numbers, seen, fused, wandering=wandering))
 
     fits, moves = [], []
     for k in range(validation.FOLDS):
@@ -69,8 +71,6 @@ def _cross_fitted(
         moves.append(_tuned(first, reach, seen.take(excerpt(~np.isnan(seen.reference), TUNED)), reserved, rule))
         fits.append(settled(first, moves[-1], seen))
     final = settled(start, np.mean(moves, axis=0), table)
-    best = min(line.error for line in found)
-    wandering = any(line.wanders for line in found if line.error < 2 * best)
     return decide(table, fits, final, rule, reserved=reserved, wandering=wandering)
 
 

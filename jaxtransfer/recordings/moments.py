@@ -14,6 +14,8 @@ from .validation import LEAST_REFERENCES, correlation, independent, size
 
 # The delays that are tried, in steps.
 LAGS = (1, 2, 3, 4, 6, 8, 11, 16, 23, 32)
+# A trend shows in a mean square travel of this many times the fitted one.
+_TRENDING = 8.0
 
 
 class Movement(NamedTuple):
@@ -68,17 +70,30 @@ def movement(series: Series, motion: Motion | None) -> Movement:
         terms.append([np.mean(1 + share**2 + (1 - share) ** 2), np.mean(before * share), *bends])
     variances, decay = np.array([1, 1 / step, 1 / step**3]) * change**2 / 2, decays[2]
     if any(found):
-        weights = 1 / np.maximum(found, 1e-3 * change**2) / np.sqrt(spans)
-        design = np.array(terms) * weights[:, None]
-        norms, wanted = np.linalg.norm(design, axis=0), [1, motion != "velocity", motion != "level"]
-        fits = [nnls((design / norms)[:, [0, 1, 2 + i]] * wanted, found * weights) for i in range(len(decays))]
-        best = int(np.argmin([round(fit[1], 6) for fit in fits]))
-        variances, decay = fits[best][0] / norms[[0, 1, 2 + best]], decays[best]
+        wanted, least_size = np.array([1, motion != "velocity", motion != "level"]), 1e-3 * change**2
+        weights = 1 / np.maximum(found, least_size) / np.sqrt(spans)
+        variances, best = _best_decay(np.array(terms) * weights[:, None], found * weights, wanted)
+        # A chord hides a steady trend. If the quantity travels much further than the fit allows, that is fitted too.
+        lag = spans[-1]
+        travel, span = size(x[lag:] - x[:-lag]) ** 2, lag * step
+        reach = np.array([2, span, *((span + np.expm1(-decays * span) / decays) / decays**2)])
+        if travel > _TRENDING * (reach[[0, 1, 2 + best]] @ variances):
+            design = np.vstack([np.array(terms) * weights[:, None], reach / travel])
+            variances, best = _best_decay(design, np.r_[found * weights, 1], wanted)
+        decay = decays[best]
         # A part that starts at 0 could never grow.
-        least = np.maximum(found, 1e-3 * change**2)[:, None] / np.array(terms)[:, [0, 1, 2 + best]]
+        least = np.maximum(found, least_size)[:, None] / np.array(terms)[:, [0, 1, 2 + best]]
         variances = np.maximum(variances, 0.03 * least.min(axis=0))
     noise, level, slope = np.sqrt(variances).tolist()
     return Movement(noise, level * (motion != "velocity"), slope * (motion != "level"), float(decay))
+
+
+def _best_decay(design: np.ndarray, values: np.ndarray, wanted: np.ndarray) -> tuple[np.ndarray, int]:
+    """The variances of noise, level and slope, and which of the slope's columns, from the third on, fits best."""
+    norms = np.linalg.norm(design, axis=0)
+    fits = [nnls((design / norms)[:, [0, 1, i]] * wanted, values) for i in range(2, len(norms))]
+    best = int(np.argmin([round(fit[1], 6) for fit in fits]))
+    return fits[best][0] / norms[[0, 1, 2 + best]], best
 
 
 def return_rate(values: np.ndarray) -> float:
@@ -167,5 +182,5 @@ def _delay(sensor: Series, truth: Series, gain: float, error: float) -> tuple[fl
         errors = errors[~np.isnan(errors)]
         if len(errors) >= 2 * LEAST_REFERENCES and error:
             narrowed = size(errors - np.median(errors)) / error
-            best = (lag * step, narrowed) if narrowed < min(0.95 * best[1], 0.7) else best
+            best = (lag * step, narrowed) if narrowed < min(0.95 * best[1], 0.7, 1 - 2.5 / len(errors) ** 0.5) else best
     return best

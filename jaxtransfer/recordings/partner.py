@@ -17,10 +17,13 @@ from .timeline import Timeline
 _MEMORIES = (1, 5)
 # It counts up to this many of its usual sizes, and its coefficient is held at 0 by this many independent errors.
 _REACH, _RIDGE = 4.0, 8.0
+# It gives way to the filter at this many times the range of the reference, since a fitted slope fails far outside it.
+# With slow errors the filter's gains are hardly surer, and the second number applies.
+_RANGES = (1.5, 5.0)
 
 
-def fit(numbers: Numbers, table: Timeline, fused: Mapping[str, np.ndarray]) -> Partner:
-    """With no share as yet."""
+def fit(numbers: Numbers, table: Timeline, fused: Mapping[str, np.ndarray], *, wandering: bool) -> Partner:
+    """With no share as yet. `wandering` says that one of the better sensors has a slow error."""
     plain, rows = regression.coefficients(table), regression.fitted_rows(table)
     readings, truth = np.nan_to_num(_believed(numbers, table, fused, literal=True)), table.reference[rows]
     changes = _changes(readings)[rows]
@@ -32,13 +35,15 @@ def fit(numbers: Numbers, table: Timeline, fused: Mapping[str, np.ndarray]) -> P
     left, before = lagged[0] + columns @ lagged[1:] - truth, plain[0] + readings[rows] @ plain[1:] - truth
     unexplained = min(validation.size(left) / (validation.size(before) or 1), 1) ** 2
     lagged = regression.huber(columns, truth, held * max(unexplained * len(left) / validation.independent(left), 1))
-    return Partner(coefficients=plain.tolist(), lagged=lagged.tolist(), limits=limits.tolist(), share=0.0)
+    reach = _RANGES[wandering] * float(np.ptp(truth)) or float(numbers["spread"])
+    return Partner(coefficients=plain.tolist(), lagged=lagged.tolist(), limits=limits.tolist(), reach=reach, share=0.0)
 
 
 def estimate(partner: Partner, numbers: Numbers, table: Timeline, fused: Mapping[str, np.ndarray]) -> np.ndarray:
     readings, limits = _believed(numbers, table, fused, literal=partner.literal), np.array(partner.limits)
     constant, now, before = np.split(np.array(partner.lagged), [1, 1 + readings.shape[1]])
-    return np.asarray(constant + readings @ now + _changes(readings).clip(-limits, limits) @ before)
+    regressed, level = constant + readings @ now + _changes(readings).clip(-limits, limits) @ before, fused["level"]
+    return np.asarray(level + (regressed - level) / (1 + ((level - numbers["centre"]) / partner.reach) ** 4))
 
 
 def _believed(numbers: Numbers, table: Timeline, fused: Mapping[str, np.ndarray], *, literal: bool) -> np.ndarray:

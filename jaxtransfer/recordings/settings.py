@@ -101,6 +101,8 @@ class Partner(_Fixed, frozen=True, kw_only=True):
     """Those of the one that has a `share` in the estimate. It adds two recent changes of each sensor."""
     limits: list[NonNegative]
     """How far each of those changes counts."""
+    reach: Positive
+    """How far from `centre` it has given half way to the filter."""
     share: Share
     literal: bool = False
     """Whether it takes readings in full while the sensors disagree."""

@@ -180,3 +180,13 @@ def test_a_sensor_that_settles_slowly_is_made_up_for():
     frame = FRAME.assign(celsius=pd.Series(truth).ewm(alpha=0.25).mean(), reference=truth + 0 * FRAME["reference"])
     result = run(frame, source=None, reference="reference", motion="level")
     assert error(result, truth=truth) < 0.2 * (frame["celsius"] - truth).std()
+
+
+@pytest.mark.parametrize("known", [K < 30, (K < 200) & (K % 20 == 0)], ids=["brief", "sparse"])
+@pytest.mark.parametrize("seed", [1, 2])
+def test_a_steady_trend_is_followed_far_beyond_the_reference(known, seed):
+    truth, noise = 0.5 * K, np.random.default_rng(seed).normal(size=(2, ROWS))
+    frame = FRAME.assign(
+        celsius=truth + noise[0], fahrenheit=truth + noise[1], reference=np.where(known, truth, np.nan)
+    )
+    assert error(run(frame[:400], reference="reference"), slice(200, None), truth[:400]) < 1
