@@ -31,7 +31,8 @@ def show(report: dict[str, Any], out: Path) -> None:
             console.print(table)
         say("\n" + text.get().rstrip())
     if not all(settings["calibrated"] for settings in report["settings"]["columns"]):
-        say(f"\nWithout a reference, the _sd columns cover {_covered(report)}.")
+        lacking = "a calibration" if any(column["rmse"] for column in report["columns"]) else "a reference"
+        say(f"\nWithout {lacking}, the _sd columns cover {_covered(report)}.")
     say(f"\nWrote {'smoothed ' * report['smooth']}estimates.csv, report.json, settings.json and figure.png in {out}")
 
 
@@ -74,6 +75,8 @@ def _calibration(column: dict[str, Any], settings: dict[str, Any]) -> Iterator[s
         if sensor["delay"]:
             parts.append(f"delay {_seconds(sensor['delay'])}")
         yield f"{sensor['name']}: {', '.join(parts)}"
+    if settings["calibrated"] and column["calibration"] and not 0.8 < column["calibration"][0]["gain"] < 1.25:
+        yield f"the estimate is in the unit of the reference, though it is named {column['name']}"
     if share := (settings.get("regression") or {}).get("share"):
         yield f"regression has a share of {share:.0%} in the estimate"
 
@@ -84,6 +87,8 @@ def _seconds(seconds: float) -> str:
 
 
 def _trust(column: dict[str, Any]) -> Iterator[str]:
+    scores = column["rmse"] or {}
+    verb = "is used" if (scores.get("transfer") or 0) > (scores.get("isolated") or 0) else "helps"
     for source in column["sources"]:
         if not source["used"]:
             yield f"{source['name']} is not used: too little shows that it follows the same quantity"
@@ -91,7 +96,7 @@ def _trust(column: dict[str, Any]) -> Iterator[str]:
         size = -(-len(source["trust"]) // _TRUST_MARKS)
         stretches = [source["trust"][first : first + size] for first in range(0, len(source["trust"]), size)]
         marks = "".join(str(round(9 * sum(stretch) / len(stretch))) for stretch in stretches)
-        yield f"{source['name']} helps, with trust over time, 0 to 9: {marks} (mean {source['mean_trust']:.0%})"
+        yield f"{source['name']} {verb}, with trust over time, 0 to 9: {marks} (mean {source['mean_trust']:.0%})"
 
 
 def _failures(failures: list[dict[str, Any]]) -> Iterator[str]:

@@ -108,9 +108,11 @@ def filter_log(
             fits = [fitting.apply_column(job, c, smooth=smooth) for job, c in zip(jobs, columns, strict=True)]
 
     sensors = [data.target, *data.sources, *(sensor for sensor, _ in published)]
-    logs = list({id(sensor.log.account): sensor.log for sensor in sensors}.values())
+    accounts = list({id(sensor.log.account): sensor.log.account for sensor in sensors}.values())
     document = saved.document([fit.settings for fit in fits])
-    summary = report(logs, fits, document, fitted=isinstance(loaded, RuleSettings), smooth=bool(smooth))
+    summary = report(
+        data.target.log, accounts, fits, document, fitted=isinstance(loaded, RuleSettings), smooth=bool(smooth)
+    )
     for message in summary["warnings"]:
         warnings.warn(message, stacklevel=2)
     paths = _paths(log, *shared, *(s.table for s in raw if isinstance(s, SourceLog)))

@@ -22,15 +22,17 @@ _TRUST_POINTS = 200
 _MOST_FAILURES = 100
 
 
-def report(logs: Sequence[Log], fits: Sequence[Fit], settings: dict[str, Any], **options: Any) -> dict[str, Any]:
-    """The first of `logs` is the target's."""
-    columns = [_column(fit, logs[0], fitted=options["fitted"], smooth=options["smooth"]) for fit in fits]
+def report(
+    log: Log, accounts: list[dict[str, Any]], fits: Sequence[Fit], settings: dict[str, Any], **options: Any
+) -> dict[str, Any]:
+    """`log` has the target's rows, and `accounts` says how each table was read."""
+    columns = [_column(fit, log, fitted=options["fitted"], smooth=options["smooth"]) for fit in fits]
     return {
         "format": FORMAT,
         "version": VERSION,
         "jaxtransfer": __version__,
         **options,
-        "files": [log.account for log in logs],
+        "files": accounts,
         "warnings": [f"{fit.job.table}: {doubt}" for fit in fits for doubt in scores.doubts(fit, options["fitted"])],
         "columns": columns,
         "rmse": scores.overall([column["rmse"] for column in columns]),
