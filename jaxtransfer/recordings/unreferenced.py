@@ -2,6 +2,7 @@
 
 import numpy as np
 from msgspec.structs import replace
+from numpy.lib.stride_tricks import sliding_window_view
 
 from jaxtransfer.transfer.watch import SensorWatch
 
@@ -15,6 +16,8 @@ from .timeline import SCORED, TUNED, Timeline, excerpt
 
 # The log likelihood that a slope must gain to be kept.
 _SLOPE_COST = 4.0
+# A shift shows in the medians of this many readings on each side, as this many deviations of the difference before it.
+_SIDE, _SHIFT = 9, 6.0
 
 
 def fit_alone(whole: Timeline, given: Given) -> Numbers:
@@ -46,7 +49,10 @@ def fit_together(whole: Timeline, given: Given, rule: RuleSettings) -> Learnt:
     """
     own = fit_alone(whole.of([0]), given.of([0]))
     table = whole.take(excerpt(whole.series(0).seen, SCORED))
-    target, noise, centre = table.series(0), float(own["noise_sd"][0]), own["centre"]
+    noise, centre = float(own["noise_sd"][0]), own["centre"]
+    ends = [_first_shift(table, j, noise, centre) for j in range(1, table.readings.shape[1])]
+    table = table.take(np.arange(min(ends, default=len(table.seconds))))
+    target = table.series(0)
     found, doubts = {0: Response(0.0, 1.0, 0.0, noise, 0.0, 0.0, related=True, wanders=False)}, []
     for j in range(1, table.readings.shape[1]):
         source = table.series(j)
@@ -79,6 +85,29 @@ def fit_together(whole: Timeline, given: Given, rule: RuleSettings) -> Learnt:
     if watch is None or _overreaches(numbers, table, rule, watch, band.floor):
         return Learnt(own, [0], band)
     return Learnt(numbers, used, band, band, watch=watch)
+
+
+def _first_shift(table: Timeline, j: int, noise: float, centre: float) -> int:
+    """The row at which a source and the target part suddenly and for good, or else the number of rows.
+
+    The calibration ends there, or it would take the failure for normal and nothing would be reported.
+    """
+    read, target = moments.pairs(table.series(j), table.series(0)), table.readings[:, 0]
+    rows = np.flatnonzero(~np.isnan(read))
+    if len(rows) < 10 * _SIDE:
+        return len(target)
+    start = table.take(np.arange(rows[len(rows) // 4]))
+    line = moments.line(start.series(j), start.series(0), centre, lagging=False, noise=noise)
+    if not (line and line.related):
+        return len(target)
+    apart = (read - line.gain * target)[rows]
+    medians = np.median(sliding_window_view(apart, _SIDE), axis=1)
+    steps = np.abs(medians[_SIDE:] - medians[:-_SIDE])
+    at = int(steps.argmax()) + _SIDE // 2
+    before = np.median(apart[:at])
+    least = max(_SHIFT * validation.size(apart[:at] - before), 2 * moments.typical_change(table.series(j)))
+    lasting = abs(np.median(apart[at:]) - before) > steps.max() / 2
+    return int(rows[at]) if at >= len(rows) // 4 and steps.max() > least and lasting else len(target)
 
 
 def _overreaches(

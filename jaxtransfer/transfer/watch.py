@@ -164,10 +164,13 @@ class SensorWatch(Node):
         readings, values = jnp.where(present, readings, state.readings), jnp.where(present, values, state.values)
         news, waited = state.news | present[:, None], state.waited + 1
         due = news & news.T & ~np.eye(count, dtype=bool) & (self.normal.roughness > 0)
-        compared, strain = self._compare(state.record, values, waited)
-        record = _Record(*(jnp.where(due, new, old) for new, old in zip(compared, state.record, strict=True)))
-
         still = repeats > self.normal.repeats
+        # What a sensor showed while it was stuck says nothing of it once it moves again.
+        freed = state.stuck & ~still
+        before = _Record(*(jnp.where(freed | freed[:, None], 0, x) for x in state.record))
+        compared, strain = self._compare(before, values, waited)
+        record = _Record(*(jnp.where(due, new, old) for new, old in zip(compared, before, strict=True)))
+
         stuck = still & (state.stuck | (due & (strain > 0.5) & ~still).any(1))
         alarm, calm = record.alarm > 0.5, (record.alarm <= 0.5) & (record.interval > 0) & ~stuck
         outvoted = (alarm[:, None, :] & calm[None]).any(2)
@@ -188,7 +191,8 @@ class SensorWatch(Node):
         squares = record.recent**2 + jnp.maximum(record.rough - 1, 0) * self.normal.roughness**2 / 2
         # The first sensor is preferred only while it keeps calm, though an outlier or two do not end that.
         composed = jnp.where(state.overruled, record.rough[0] < 1.3 * _ROUGH_LIMIT, steady[0])
-        overruled = self.prefer_first & undecided[0] & composed & (record.agitated[0] < _AGITATED)
+        composed &= (record.agitated[0] < _AGITATED) & ~(leading & (record.charge[0] > 0))
+        overruled = self.prefer_first & undecided[0] & composed
         # A noisy sensor still tells something, with the noise that it now shows.
         trusted = (sound | (fault == NOISY)) & ~overruled
         peers = trusted & (record.interval > 0)

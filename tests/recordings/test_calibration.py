@@ -190,3 +190,35 @@ def test_a_steady_trend_is_followed_far_beyond_the_reference(known, seed):
         celsius=truth + noise[0], fahrenheit=truth + noise[1], reference=np.where(known, truth, np.nan)
     )
     assert error(run(frame[:400], reference="reference"), slice(200, None), truth[:400]) < 1
+
+
+@pytest.mark.parametrize("sensor", list(SIZES))
+def test_without_a_reference_a_shift_is_reported_and_not_taken_for_a_calibration(sensor):
+    result = run(broken(FRAME, sensor, "shifted", 5 * SIZES[sensor]))
+    longest = max(failures(result), key=lambda failure: failure["rows"])
+    assert longest["sensor"] in (sensor, None) and 1500 <= longest["seconds"][0] < 1550
+    assert result.report["columns"][0]["calibration"][1]["gain"] == pytest.approx(1.8, rel=0.05)
+    assert coverage(result, truth=TRUTH + 1) > 0.85
+
+
+def test_a_stuck_sensor_that_moves_again_is_trusted_at_once(fitted):
+    frame = FRAME.copy()
+    frame.loc[600:700, "fahrenheit"] = frame["fahrenheit"][600]
+    result = run(frame, settings=fitted.settings)
+    assert [failure["kind"] for failure in failures(result)] == ["stuck"]
+    assert result.estimates["celsius_sd"][703:].max() < 0.2
+
+
+def test_failures_in_a_long_table_have_the_times_of_the_targets_rows(fitted):
+    frame = broken(FRAME, "fahrenheit", "shifted", 0.5)
+    frame.loc[K % 2 == 1, "celsius"] = np.nan
+    long = frame.drop(columns="reference").melt("time").dropna().sort_values("time", kind="stable")
+    found = failures(run(long, series_by="variable", value="value", settings=fitted.settings))
+    assert found and all([float(f["from"]), float(f["to"])] == f["seconds"] for f in found)
+
+
+def test_a_preferred_target_that_leaps_is_not_followed_before_the_verdict():
+    noise = np.random.default_rng(2).normal(0, 0.15, (2, ROWS))
+    frame = FRAME.assign(celsius=TRUTH + noise[0] + 4 * (K >= 700), fahrenheit=TRUTH + noise[1])
+    result = run(frame, reference="reference")
+    assert result.settings["columns"][0]["normal"]["prefer_first"] and error(result, slice(700, 710)) < 0.4
