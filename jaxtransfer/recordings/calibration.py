@@ -76,8 +76,7 @@ def _cross_fitted(
 
 def _tuned(numbers: Numbers, reach: Numbers, table: Timeline, reserved: np.ndarray, rule: RuleSettings) -> np.ndarray:
     count, known = table.readings.shape[1], ~np.isnan(table.reference)
-    together = table._replace(readings=np.where(reserved, np.nan, table.readings))
-    tables = [together, *(table.only(j) for j in range(count) if count > 1)]
+    tables = [table.without(reserved), *(table.only(j) for j in range(count) if count > 1)]
     errors = [(fusion.fuse(numbers, t, rule, FIELDS)["level"] - table.reference)[known] for t in tables]
     worth = _WORTH * validation.independent(errors[0]) / known.sum()
     units = [max(validation.size(e), 1e-9 * float(numbers["spread"])) for e in errors]

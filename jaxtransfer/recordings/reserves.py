@@ -40,7 +40,7 @@ def with_reserves(numbers: Numbers, table: Timeline, rule: RuleSettings, watch: 
 
     reserve, sensors = np.zeros(count), np.arange(count)
     for j in range(1, count):
-        part = table._replace(readings=np.where(sensors <= j, table.readings, np.nan))
+        part = table.without(sensors > j)
         costs = np.array([cost(part, np.where(sensors == j, unit * size, reserve)) for size in _RESERVES])
         best = np.argmin(costs + _STEP * np.arange(len(costs)))
         reserve[j] = unit * _RESERVES[best]

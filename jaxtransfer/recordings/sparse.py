@@ -20,8 +20,9 @@ def with_slow_errors(table: Timeline, found: Sequence[Response], centre: float) 
     found, best = list(found), int(np.argmin([line.error for line in found]))
     aligned = _aligned(table, centre, [line.offset for line in found], [line.gain for line in found])
     for j in range(len(found)):
-        apart = _differences(table, aligned[j], aligned[best])
-        if j == best or apart is None or found[j].wanders or found[best].wanders:
+        if j == best or found[j].wanders or found[best].wanders:
+            continue
+        if (apart := _differences(table, aligned[j], aligned[best])) is None:
             continue
         _, slow, decay, wanders = moments.error_parts(apart.values - location(apart.values), apart.step)
         if wanders:
@@ -53,14 +54,14 @@ def redundant(numbers: Numbers, table: Timeline, found: Sequence[Response]) -> n
     aligned = _aligned(table, numbers["centre"], numbers["offset"], numbers["gain"])
 
     def follows(j: int, leader: int) -> bool:
-        step = max(aligned[j].step, aligned[leader].step)
-        shifts = [_differences(table, aligned[j], aligned[leader], lag * step) for lag in (0, *moments.LAGS)]
-        if shifts[0] is None:
+        if (apart := _differences(table, aligned[j], aligned[leader])) is None:
             return False
-        now, *later = (np.inf if x is None else float(np.mean(x.values**2)) for x in shifts)
-        if now < (found[j].error / 4) ** 2:
+        if (now := float(np.mean(apart.values**2))) < (found[j].error / 4) ** 2:
             return leader < j
-        return now - min(later) > max(min(later), 4 * found[j].error ** 2, found[leader].error ** 2)
+        step = max(aligned[j].step, aligned[leader].step)
+        shifts = (_differences(table, aligned[j], aligned[leader], lag * step) for lag in moments.LAGS)
+        later = min(np.inf if x is None else float(np.mean(x.values**2)) for x in shifts)
+        return now - later > max(later, 4 * found[j].error ** 2, found[leader].error ** 2)
 
     sensors = range(len(found))
     echoes = np.array([any(follows(j, leader) for leader in sensors if leader != j) for j in sensors])

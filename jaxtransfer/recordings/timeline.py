@@ -32,9 +32,13 @@ class Timeline(NamedTuple):
     def of(self, sensors: Sequence[int]) -> "Timeline":
         return self._replace(readings=self.readings[:, sensors], stated=self.stated[:, sensors])
 
+    def without(self, blank: np.ndarray) -> "Timeline":
+        """With no readings of the sensors that `blank` marks."""
+        return self._replace(readings=np.where(blank, np.nan, self.readings))
+
     def only(self, sensor: int) -> "Timeline":
         """With the other sensors blank."""
-        return self._replace(readings=np.where(np.arange(self.readings.shape[1]) == sensor, self.readings, np.nan))
+        return self.without(np.arange(self.readings.shape[1]) != sensor)
 
 
 def merge(
